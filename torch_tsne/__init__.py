@@ -1,0 +1,33 @@
+"""t-SNE as a PyTorch module."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torch_tsne.affinities import joint_probabilities
+    from torch_tsne.embedding import TSNEEmbedding
+    from torch_tsne.estimator import TorchTSNE
+    from torch_tsne.loss import TSNELoss
+
+__version__ = "0.1.0"
+__all__ = ["TSNEEmbedding", "TSNELoss", "TorchTSNE", "joint_probabilities"]
+
+# Names load on first use, so that `torch-tsne --help` does not wait for torch.
+_HOMES = {
+    "TorchTSNE": "estimator",
+    "TSNEEmbedding": "embedding",
+    "TSNELoss": "loss",
+    "joint_probabilities": "affinities",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in ("quality", "plot"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
