@@ -1,0 +1,115 @@
+"""The data that kernels take and return."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+GROUP = 16  # consecutive sorted points that share one list of near cells, or one walk down the tree
+SUBCELLS = 4  # cells per cutoff along a lattice's last axis: thin cells waste fewer pairs
+
+# The optimiser's rule for gains, and its longest step in map units.
+GAIN_STEP = 0.2
+GAIN_DECAY = 0.8
+MIN_GAIN = 0.01
+MAX_STEP = 5.0
+
+
+class Field(NamedTuple):
+    """What m points feel: force_i = Σj w g (yi − yj), shape (m, d), and z_i = Σj w, shape (m,)."""
+
+    force: Tensor
+    z: Tensor
+
+
+class Nearest(NamedTuple):
+    """Each query's k nearest points, nearest first: distances and int32 indices, both (m, k)."""
+
+    distances: Tensor
+    indices: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRows:
+    """Consecutive rows of a sparse matrix, in CSR form."""
+
+    starts: Tensor  # (m + 1,) int64, from 0
+    columns: Tensor  # (entries,) int32
+    values: Tensor  # (entries,)
+    first: int = 0  # the matrix row that these begin at
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # a backend's own
+
+    @property
+    def rows(self) -> range:
+        return range(self.first, self.first + len(self.starts) - 1)
+
+    def entry_rows(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """Return the row, counted from `first`, of each entry from start to stop."""
+        entries = torch.arange(start, len(self.values) if stop is None else stop, device=self.starts.device)
+        return torch.searchsorted(self.starts, entries, right=True) - 1
+
+    def section(self, start: int, stop: int) -> "SparseRows":
+        """Return the rows from start to stop, counted from `first`."""
+        starts = self.starts[start : stop + 1]
+        entries = slice(int(starts[0]), int(starts[-1]))
+        return SparseRows(starts - starts[0], self.columns[entries], self.values[entries], self.first + start)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A mesh whose node k lies at origin + k · spacing.
+
+    A point's position in nodes is clamped to [1, length − 2] on each axis, so that its four taps exist
+    wherever it strays; along a clamped axis it feels no force.
+    """
+
+    origin: Tensor  # (d,)
+    spacing: float
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Cells in row-major order, one cutoff wide but SUBCELLS times thinner along the last axis.
+
+    Points outside belong to the nearest cell. All that is within the cutoff of a point in cell c lies in
+    the cells c + strip − SUBCELLS to c + strip + SUBCELLS, over the `strips`.
+    """
+
+    origin: Tensor  # (d,)
+    density: Tensor  # (d,) cells per map unit
+    shape: tuple[int, ...]
+    strips: Tensor  # int64, ascending
+    cutoff: float
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # emptied at each survey
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Cells(NamedTuple):
+    """Points in a stable order by their cell of a lattice."""
+
+    order: Tensor  # (n,) int64: the point at each sorted place
+    y: Tensor  # (n, d), sorted
+    cell: Tensor  # (n,) int64, sorted
+    starts: Tensor  # (cells + 1,) int64
+
+
+class Tree(NamedTuple):
+    """The 2n − 1 nodes of a tree in depth-first order. A walk ends when it passes the last.
+
+    A group of points takes a node whole if its squared distance from the node's centre is at least
+    `reach`. That distance is the least over the group, or 0 if the node holds one of the group.
+    """
+
+    y: Tensor  # (n, d), in the order of the leaves
+    centres: Tensor  # (nodes, d)
+    reach: Tensor  # (nodes,) at most 0 for leaves
+    first: Tensor  # (nodes,) int64: the node holds the points from first ...
+    end: Tensor  # ... to end
+    child: Tensor  # (nodes,) int64: where to go on opening the node
+    skip: Tensor  # (nodes,) int64: where to go after taking it

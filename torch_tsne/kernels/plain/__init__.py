@@ -1,0 +1,29 @@
+"""Every hot loop in plain torch: the definition, the oracle in tests, and the fallback on any device.
+
+Energies, row sums, meshes and each Field's z are differentiable, which is what `gradient="autograd"` uses.
+Maps y are contiguous (n, d) tensors; `rows` are the points that a result is wanted for.
+"""
+
+from torch_tsne import tensors
+from torch_tsne.kernels.plain import mesh, pairs, search, sparse, tree, update
+
+
+class Kernels:
+    """The plain torch kernels. A backend is a subclass that replaces those that it can do faster."""
+
+    name = "torch"
+
+    searcher = staticmethod(search.searcher)
+    transpose = staticmethod(sparse.transpose)
+    add = staticmethod(sparse.add)
+    take = staticmethod(tensors.take_rows)
+    put = staticmethod(update.put)
+    attraction = staticmethod(pairs.attraction)
+    all_pairs = staticmethod(pairs.all_pairs)
+    log_row_sums = staticmethod(pairs.log_row_sums)
+    spread = staticmethod(mesh.spread)
+    read = staticmethod(mesh.read)
+    sort_into_cells = staticmethod(mesh.sort_into_cells)
+    near_field = staticmethod(mesh.near_field)
+    walk = staticmethod(tree.walk)
+    update = staticmethod(update.update)
