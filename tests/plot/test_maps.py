@@ -1,0 +1,161 @@
+import gc
+import io
+import itertools
+import weakref
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from torch_tsne import plot
+
+POINTS = np.array([[0, 0], [1, 4], [8, 1], [20, 20], [21, 25], [29, 22]], dtype=float)
+
+
+def names(ax):
+    return sorted(text.get_text() for text in ax.texts if text.get_text())
+
+
+def color_of_each_point(ax, points=POINTS):
+    dots = ax.collections[0]
+    by_place = dict(zip(map(tuple, dots.get_offsets().tolist()), dots.get_facecolors()[:, :3], strict=True))
+    return [mpl.colors.to_hex(by_place[tuple(point)]) for point in points]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        pd.DataFrame,
+        lambda Y: torch.tensor(Y, requires_grad=True) * 1,
+        lambda Y: torch.tensor(Y, dtype=torch.bfloat16),
+        lambda Y: list(torch.tensor(Y, requires_grad=True)),
+    ],
+)
+def test_any_kind_of_table_is_drawn_where_it_says(convert):
+    drawn = plot.scatter(convert(POINTS)).collections[0].get_offsets()
+    assert sorted(drawn.tolist()) == POINTS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["a", "a", None, "b", float("nan"), " "], ["a", "b"]),
+        (np.array([b"a", b"a", b"", b"b", b"", b""]), ["a", "b"]),
+        (pd.Series(["a", "a", None, "b", None, None], dtype="string", index=range(6, 0, -1)), ["a", "b"]),
+        (pd.Series([2, 2, None, 10, None, None], dtype="Int64"), ["10", "2"]),
+        (pd.Series([0.5, 0.5, None, 1.5, None, None], dtype="category"), ["0.5", "1.5"]),
+        (pd.Series([False, False, None, True, None, None], dtype="boolean"), ["False", "True"]),
+        (torch.tensor([[2], [2], [torch.nan], [10], [torch.inf], [torch.nan]]), ["10", "2"]),
+    ],
+)
+def test_classes_get_a_name_and_a_colour_and_missing_labels_are_grey(labels, expected):
+    ax = plot.scatter(POINTS, labels)
+    blue, orange, grey = "#1f77b4", "#ff7f0e", "#c8c8c8"
+    assert names(ax) == expected
+    assert color_of_each_point(ax) == [blue, blue, grey, orange, grey, grey]
+    assert "no label (3)" in ax.get_xlabel()
+
+
+def test_names_stand_at_the_medians():
+    ax = plot.scatter(POINTS, list("aaabbb"))
+    ax.figure.canvas.draw()
+    assert {text.get_text(): text.xy for text in ax.texts} == {"a": (1, 1), "b": (21, 22)}
+
+
+def test_fractions_get_a_colour_bar_over_their_range():
+    ax = plot.scatter(POINTS, [0.5, 1, 2, np.nan, 3, 4.5])
+    assert ax.figure.axes[1].get_ylim() == (0.5, 4.5)
+    colors = color_of_each_point(ax)
+    assert (colors[0], colors[3], colors[5]) == ("#440154", "#c8c8c8", "#fde725")  # the ends of viridis
+    assert names(ax) == []
+
+
+def test_many_whole_numbers_are_a_quantity_and_many_words_are_named_in_part():
+    Y = np.random.default_rng(0).normal(size=(200, 2))
+    assert len(plot.scatter(Y, np.arange(200)).figure.axes) == 2
+    ax = plot.scatter(Y, [f"w{row}" for row in range(190)] + ["zebra"] * 10)
+    assert len(names(ax)) == 60
+    assert "zebra" in names(ax)
+    assert "60 largest" in ax.get_xlabel()
+
+
+def test_forty_mixed_classes_have_their_own_colours_and_names_that_do_not_overlap():
+    Y = np.random.default_rng(0).normal(size=(400, 2))
+    ax = plot.scatter(Y, [f"class {row % 40}" for row in range(400)])
+    ax.figure.canvas.draw()
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    assert len(boxes) == len(set(color_of_each_point(ax, Y))) == 40
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_text_is_not_read_as_mathematics():
+    broken = r"$\nosuchcommand$"
+    ax = plot.scatter(POINTS, [broken] * 3 + ["_hidden"] * 3, title=broken)
+    svg = io.StringIO()
+    with mpl.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(svg, format="svg")
+    assert svg.getvalue().count(f">{broken}</text>") == 2
+    assert ">_hidden</text>" in svg.getvalue()
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_both_classes_reach_the_image_that_a_notebook_shows(dimensions):
+    Y = np.random.default_rng(0).normal(size=(100, dimensions)) + np.repeat([[0], [9]], 50, axis=0)
+    pixels = np.asarray(Image.open(io.BytesIO(plot.scatter(Y, [0] * 50 + [1] * 50)._repr_png_())), dtype=int)
+    redness = pixels[..., 0] - pixels[..., 2]
+    assert (redness > 100).sum() > 1500
+    assert (redness < -100).sum() > 1500
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_point_with_one_number_can_be_drawn():
+    ax = plot.scatter([[3.0, 3.0]], [0.5])
+    ax.figure.canvas.draw()
+    assert ax.get_xlim()[0] < 3 < ax.get_xlim()[1]
+
+
+def test_drawing_leaves_no_figure_and_no_setting_behind():
+    before = dict.copy(mpl.rcParams)
+    figure = weakref.ref(plot.scatter(POINTS, list("aaabbb")).figure)
+    gc.collect()
+    assert figure() is None
+    assert dict.copy(mpl.rcParams) == before
+
+
+def test_the_callers_axes_are_used_if_they_suit_the_map():
+    ax = Figure().add_subplot()
+    assert plot.scatter(POINTS, ax=ax) is ax
+    assert len(ax.collections) == 1
+    with pytest.raises(ValueError, match="with projection='3d'"):
+        plot.scatter(np.eye(3), ax=ax)
+
+
+@pytest.mark.parametrize(
+    ("Y", "labels", "message"),
+    [
+        (np.zeros((5, 4)), None, r"shape \(5, 4\)"),
+        (np.zeros((0, 2)), None, "at least one row"),
+        ([[0, 1], [np.nan, 1]], None, "first at row 1"),
+        ([["a", "b"]], None, "table of numbers"),
+        (POINTS, [1, 2], "there are 6 points"),
+    ],
+)
+def test_bad_input_is_explained(Y, labels, message):
+    with pytest.raises(ValueError, match=message):
+        plot.scatter(Y, labels)
+
+
+def test_a_grid_lays_out_each_map_under_its_title():
+    figure = plot.grid([POINTS, -POINTS, POINTS[:, 0]], ["a", "b", "c"], list("xxxyyy"), columns=2)
+    assert [ax.get_title() for ax in figure.axes] == ["a", "b", "c"]
+    assert figure.axes[2].get_subplotspec().get_geometry() == (2, 2, 2, 2)
+    assert color_of_each_point(figure.axes[0]) == color_of_each_point(figure.axes[1], -POINTS)
+    assert_allclose(np.sort(figure.axes[2].collections[0].get_offsets()[:, 0]), POINTS[:, 0])
+    with pytest.raises(ValueError, match="2 maps and 1 titles"):
+        plot.grid([POINTS, POINTS], ["a"])

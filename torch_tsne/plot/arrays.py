@@ -1,0 +1,60 @@
+"""Whatever the caller holds, as the NumPy arrays that the pictures are drawn from."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    """Return an array, a tensor on any device, a list or a pandas object as an array."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if isinstance(values, list | tuple):
+        items = [to_numpy(item).tolist() if isinstance(item, torch.Tensor) else item for item in values]
+        # As objects, or NumPy would turn a NaN among strings into the word "nan".
+        return np.array(items, dtype=object)
+    return np.asarray(values)
+
+
+def as_map(Y: Any, name: str = "Y") -> np.ndarray:
+    """Return finite coordinates of shape (n, 1), (n, 2) or (n, 3)."""
+    try:
+        points = to_numpy(Y).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a table of numbers, as fit_transform returns: {error}") from None
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or len(points) == 0 or not 1 <= points.shape[1] <= 3:
+        raise ValueError(
+            f"{name} has shape {points.shape}. A map to draw has at least one row, and 1, 2 or 3 columns."
+        )
+    broken = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(broken):
+        raise ValueError(
+            f"{name} has missing or infinite coordinates in {len(broken)} of its rows, "
+            f"the first at row {broken[0]}. Drop them first."
+        )
+    return points
+
+
+def as_column(values: Any, n: int, name: str) -> np.ndarray:
+    """Return one value for each of n points, shape (n,)."""
+    column = to_numpy(values)
+    if column.shape not in ((n,), (n, 1)):
+        raise ValueError(f"{name} has shape {column.shape}, but there are {n} points. Give one per point.")
+    return column.reshape(n)
+
+
+def sample_rows(n: int, limit: int, seed: int = 0) -> np.ndarray:
+    """Return at most `limit` of n rows in rising order, the same ones for the same arguments."""
+    if n <= limit:
+        return np.arange(n)
+    return np.sort(np.random.default_rng(seed).choice(n, limit, replace=False))
+
+
+def check_count(name: str, value: int, least: int) -> None:
+    """Refuse anything but a whole number from `least` up."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is {value!r}. Give a whole number, {least} or more.")

@@ -1,0 +1,121 @@
+"""Labels as colours: classes get a palette, and numbers a colour scale."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Normalize, to_rgb
+
+from torch_tsne.plot.arrays import as_column
+
+MAX_WHOLE_NUMBER_CLASSES = 50  # more distinct whole numbers than this are taken for a quantity
+MAX_NAMED_CLASSES = 60  # about as many names as fit on a map
+PALETTE_SIZE = 100
+COLOR_SCALE = "viridis"
+MISSING_COLOR = to_rgb("#c8c8c8")
+MISSING_NAME = "no label"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """One number per point, NaN where the label is missing.
+
+    The number is an index into `names` for classes, and the label itself where `names` is None.
+    Without labels all points are of one class, and `names` is empty.
+    """
+
+    values: np.ndarray
+    names: list[str] | None
+
+    @property
+    def missing(self) -> np.ndarray:
+        """Whether each point lacks a label."""
+        return np.isnan(self.values)
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        """Return the labels of some rows; classes keep their colours."""
+        return replace(self, values=self.values[rows])
+
+    def scale(self) -> Normalize:
+        """Return the range of the colour bar."""
+        known = self.values[~self.missing]
+        low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
+        return Normalize(low, high) if low < high else Normalize(low - abs(low) - 1, high + abs(high) + 1)
+
+    def colors(self) -> np.ndarray:
+        """Return each point's colour as RGB, shape (n, 3)."""
+        colors = np.tile(MISSING_COLOR, (len(self.values), 1))
+        known = self.values[~self.missing]
+        if self.names is None:
+            colors[~self.missing] = colormaps[COLOR_SCALE](self.scale()(known))[:, :3]
+        else:
+            colors[~self.missing] = _palette()[known.astype(int) % PALETTE_SIZE]
+        return colors
+
+    def largest_classes(self) -> list[tuple[str, np.ndarray]]:
+        """Return the name and the rows of each class that there is room to name, largest first."""
+        if not self.names:
+            return []
+        sizes = np.bincount(self.values[~self.missing].astype(int))
+        largest = np.argsort(-sizes, kind="stable")[:MAX_NAMED_CLASSES]
+        return [(self.names[code], np.flatnonzero(self.values == code)) for code in largest if sizes[code]]
+
+
+def read_labels(labels: Any, n: int) -> Labels:
+    """Decide whether the labels of n points are classes or a quantity."""
+    if labels is None:
+        return Labels(np.zeros(n), [])
+    column = as_column(labels, n, "labels")
+    known = ~_is_missing(column)
+    present = column[known]
+    if present.dtype == object and all(isinstance(v, Real) and not isinstance(v, bool) for v in present):
+        present = np.array(present.tolist())
+    values = np.full(n, np.nan)
+    if present.dtype.kind not in "iuf":
+        distinct, values[known] = np.unique([as_text(v) for v in present], return_inverse=True)
+        return Labels(values, distinct.tolist())
+    distinct, codes = np.unique(present, return_inverse=True)
+    few_whole_numbers = len(distinct) <= MAX_WHOLE_NUMBER_CLASSES and not (distinct % 1).any()
+    if few_whole_numbers or str(getattr(labels, "dtype", "")) == "category":
+        values[known] = codes
+        return Labels(values, [str(v).removesuffix(".0") for v in distinct])
+    values[known] = present
+    return Labels(values, None)
+
+
+def as_text(value: Any) -> str:
+    """Return a label or an id as a string."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _is_missing(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return ~np.isfinite(column)
+    return np.array([_is_blank(value) for value in column], dtype=bool)
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return not value.strip()
+    if isinstance(value, float | np.floating):
+        return not np.isfinite(value)
+    return value is None or str(value) in ("<NA>", "NaT")  # pandas' markers, without importing pandas
+
+
+@cache
+def _palette() -> np.ndarray:
+    """Return matplotlib's ten usual colours, then ever the colour farthest from all before it."""
+    steps = np.linspace(0.05, 0.95, 10)
+    candidates = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    # Lightness, red against green, and yellow against blue: roughly as the eye weighs them.
+    opponents = np.array([[0.45, 0.9, 0.15], [0.7, -0.7, 0.0], [0.2, 0.2, -0.4]]).T
+    lightness = (candidates @ opponents)[:, 0] / opponents[:, 0].sum()
+    candidates = candidates[(lightness > 0.15) & (lightness < 0.76)]  # clear of black text and white paper
+    chosen = [MISSING_COLOR, *colormaps["tab10"](np.arange(10))[:, :3]]
+    while len(chosen) <= PALETTE_SIZE:
+        gaps = np.linalg.norm((candidates[:, None] - np.array(chosen)) @ opponents, axis=2).min(axis=1)
+        chosen.append(candidates[gaps.argmax()])
+    return np.array(chosen[1:])

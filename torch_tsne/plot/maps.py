@@ -1,0 +1,202 @@
+"""A map as a scatter plot, alone or in a grid."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from torch_tsne.plot.arrays import as_map, check_count
+from torch_tsne.plot.canvas import PLAIN_TEXT, new_axes, new_figure
+from torch_tsne.plot.labels import COLOR_SCALE, MISSING_NAME, Labels, read_labels
+from torch_tsne.plot.names import ClassName
+
+MAP_INCHES = 7.0
+PANEL_INCHES = 3.6
+STRIP_SHAPE = 0.4  # height over width of a 1-D map
+MAX_VECTOR_POINTS = 10_000  # above this, a PDF or an SVG holds the points as one image
+
+
+def scatter(Y: Any, labels: Any = None, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+    """Draw a map, coloured by class or by a number.
+
+    Parameters
+    ----------
+    Y : array, tensor, list or DataFrame of shape (n, 1), (n, 2) or (n, 3)
+        The map. A 1-D map is spread upwards at random, so that its points can be seen.
+    labels : array, tensor, list or Series of shape (n,), optional
+        Text, booleans, pandas categories and up to 50 distinct whole numbers are classes, each named
+        at its median. Other numbers get a colour bar. Points with a missing label are grey.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; 3-D axes for a 3-D map. By default a new figure, which pyplot does not hold.
+    title : str, optional
+        Shown as it is written.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Save it with ``ax.figure.savefig(path)``.
+    """
+    points = as_map(Y)
+    read = read_labels(labels, len(points))
+    if ax is None:
+        ax = map_axes(points.shape[1], MAP_INCHES)
+    elif (ax.name == "3d") != (points.shape[1] == 3):
+        advice = "with" if points.shape[1] == 3 else "without"
+        raise ValueError(f"Y is a {points.shape[1]}-D map. Make its axes {advice} projection='3d'.")
+    DrawnMap(ax, points, read)
+    add_color_bar([ax], read)
+    if title is not None:
+        ax.set_title(title, **PLAIN_TEXT)
+    return ax
+
+
+def grid(
+    maps: Sequence[Any], titles: Sequence[str], labels: Any = None, *, columns: int | None = None
+) -> Figure:
+    """Draw several maps of the same rows side by side, in the same colours.
+
+    Parameters
+    ----------
+    maps : sequence of maps
+        Each as for `scatter`, and each drawn to its own scale.
+    titles : sequence of str
+        One for each map.
+    labels : optional
+        As for `scatter`; shared by all maps.
+    columns : int, optional
+        Maps in a row. By default up to four maps make one row, and more make a near square.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    checked = [as_map(Y, f"maps[{index}]") for index, Y in enumerate(maps)]
+    if not checked or len(checked) != len(titles):
+        raise ValueError(f"Found {len(checked)} maps and {len(titles)} titles. Give maps, and a title each.")
+    read = [read_labels(labels, len(points)) for points in checked]
+    return draw_panels(checked, titles, read, columns)
+
+
+def draw_panels(
+    maps: Sequence[np.ndarray], titles: Sequence[str], labels: Sequence[Labels], columns: int | None
+) -> Figure:
+    """Draw checked maps in a grid; each has its own rows of one set of labels, the first all of them."""
+    if columns is None:
+        columns = len(maps) if len(maps) <= 4 else math.ceil(math.sqrt(len(maps)))
+    check_count("columns", columns, 1)
+    rows = math.ceil(len(maps) / columns)
+    shape = STRIP_SHAPE if all(points.shape[1] == 1 for points in maps) else 1
+    title_inches = 0.2 * max(len(str(title).splitlines()) for title in titles)
+    figure = new_figure(columns * PANEL_INCHES, rows * (PANEL_INCHES * shape + title_inches))
+    for index, (points, title, own) in enumerate(zip(maps, titles, labels, strict=True)):
+        ax = figure.add_subplot(rows, columns, index + 1, projection=_projection(points.shape[1]))
+        DrawnMap(ax, points, own)
+        ax.set_title(title, fontsize=10, **PLAIN_TEXT)
+    add_color_bar(figure.axes, labels[0])
+    return figure
+
+
+def map_axes(dimensions: int, inches: float) -> Axes:
+    """Return axes on a new figure, shaped for a map of that many dimensions."""
+    return new_axes(inches, inches * (STRIP_SHAPE if dimensions == 1 else 1), _projection(dimensions))
+
+
+def add_color_bar(axes: Sequence[Axes], labels: Labels) -> None:
+    """Put a colour bar beside the axes if the labels are a quantity."""
+    if labels.names is None:
+        axes[0].figure.colorbar(ScalarMappable(labels.scale(), COLOR_SCALE), ax=axes, shrink=0.7, aspect=30)
+
+
+def spread_strip(points: np.ndarray) -> np.ndarray:
+    """Give a 1-D map a random height between 0 and 1, the same at every call; leave other maps alone."""
+    if points.shape[1] > 1:
+        return points
+    return np.column_stack([points, np.random.default_rng(0).random(len(points))])
+
+
+class DrawnMap:
+    """The dots and class names of one map on its axes; `move` takes them to other coordinates."""
+
+    def __init__(self, ax: Any, points: np.ndarray, labels: Labels) -> None:
+        n, dimensions = points.shape
+        self._ax = ax
+        # Shuffled, so that the last class does not hide the others; points without a label lie lowest.
+        shuffled = np.random.default_rng(0).permutation(n)
+        self._order = shuffled[np.argsort(~labels.missing[shuffled], kind="stable")]
+        inches = math.sqrt(ax.bbox.width * ax.bbox.height) / ax.figure.dpi
+        colors = labels.colors()
+        self._dots = ax.scatter(
+            *spread_strip(points)[self._order].T,
+            c=colors[self._order],
+            s=_dot_diameter(n, inches) ** 2,
+            marker="o",
+            alpha=0.85,
+            linewidths=0,
+            rasterized=n > MAX_VECTOR_POINTS,
+            **({"depthshade": False} if dimensions == 3 else {}),
+        )
+        self._classes = labels.largest_classes()
+        letters = sum(len(name) + 2 for name, _ in self._classes)
+        font_size = float(np.clip(22 * inches / math.sqrt(letters + 1), 6, 11))
+        self._names: list[ClassName] = []
+        for name, rows in self._classes:
+            self._names.append(ax.add_artist(ClassName(name, colors[rows[0]], font_size, self._names)))
+        _style(ax, dimensions, _remarks(labels, dimensions))
+        self.move(points)
+
+    def move(self, points: np.ndarray) -> None:
+        """Show the same rows at these coordinates, filling the axes."""
+        shown = spread_strip(points)
+        self._dots.set_offsets(shown[self._order, :2])
+        for name, (_, rows) in zip(self._names, self._classes, strict=True):
+            name.anchor = np.median(shown[rows], axis=0)
+        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        reach = 0.53 * np.ptp(points, axis=0).max() or 1 + np.abs(centre).max()
+        # One length for all axes: a stretched map would misstate its distances.
+        self._ax.set(**{f"{axis}lim": (c - reach, c + reach) for axis, c in zip("xyz", centre, strict=False)})
+        if points.shape[1] == 3:
+            self._dots.set_3d_properties(shown[self._order, 2], "z")
+
+
+def _projection(dimensions: int) -> str | None:
+    return "3d" if dimensions == 3 else None
+
+
+def _dot_diameter(n: int, inches: float) -> float:
+    """Return a diameter in points; judged by eye from 150 to a million dots."""
+    return float(np.clip(inches * 17 / n**0.4, 0.5, 6.5))
+
+
+def _remarks(labels: Labels, dimensions: int) -> str:
+    """Return what a reader cannot tell from the picture."""
+    remarks = ["the height is random"] if dimensions == 1 else []
+    if labels.missing.any():
+        remarks.append(f"light grey: {MISSING_NAME} ({labels.missing.sum():,})")
+    named = labels.largest_classes()
+    if named and sum(len(rows) for _, rows in named) < (~labels.missing).sum():
+        remarks.append(f"only the {len(named)} largest classes are named")
+    return "; ".join(remarks)
+
+
+def _style(ax: Any, dimensions: int, remarks: str) -> None:
+    """Leave out the ticks: a map's coordinates have no unit."""
+    ax.set(xticks=[], yticks=[])
+    ax.grid(False)
+    if dimensions == 3:
+        ax.set_zticks([])
+        ax.set_box_aspect((1, 1, 1), zoom=1.05)
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            axis.line.set_color("0.8")
+        ax.text2D(0.5, 0, remarks, transform=ax.transAxes, ha="center", fontsize=8, color="0.4")
+        return
+    ax.spines[:].set_color("0.8")
+    if remarks:
+        ax.set_xlabel(remarks, fontsize=8, color="0.4")
+    if dimensions == 1:
+        ax.set_ylim(-0.1, 1.1)
+    else:
+        ax.set_aspect("equal")
