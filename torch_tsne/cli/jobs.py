@@ -1,0 +1,175 @@
+"""What each command does once its flags have passed their checks."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torch_tsne.cli.outputs import Outputs
+from torch_tsne.cli.preparation import Preparation, settle_missing, warn_if_one_column_decides
+from torch_tsne.cli.reading import Dataset, Source, read
+from torch_tsne.cli.reading.names import counted
+from torch_tsne.cli.writing import write_coordinates, write_figure, write_map
+
+_RECALL_NEIGHBORS = 10
+_RECALL_ROWS = 2000  # a standard error of at most 0.011
+_FRAME_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command's flags."""
+
+    source: Source
+    outputs: Outputs
+    parameters: dict[str, Any]  # for TorchTSNE
+    missing: str | None
+    standardize: bool
+    title: str | None
+    quiet: bool
+
+    def say(self, *lines: str) -> None:
+        """Print lines, unless the job is quiet."""
+        for line in () if self.quiet else lines:
+            print(line, flush=True)
+
+    def close(self, *lines: str) -> None:
+        """Name the files that were written, then print the closing lines."""
+        self.say(f"Wrote {', '.join(self.outputs.paths)}", *lines)
+
+
+def embed(job: Job) -> None:
+    """Fit a map and write it."""
+    data, preparation = _load(job)
+    from torch_tsne import TorchTSNE
+
+    model = TorchTSNE(**job.parameters)
+    if job.outputs.animation:
+        from torch_tsne import plot
+
+        recorder = plot.Recorder()
+        model.set_params(callbacks=[recorder], callback_every=_FRAME_EVERY)
+    start = time.perf_counter()
+    Y = model.fit_transform(data.X)
+    seconds = time.perf_counter() - start
+
+    # Results before pictures: if drawing fails, the fit is not lost.
+    if job.outputs.coordinates:
+        write_coordinates(job.outputs.coordinates, Y, data)
+    if job.outputs.model:
+        from torch_tsne import storage
+
+        model.set_params(callbacks=(), verbose=0)
+        storage.save(model, job.outputs.model, extras={"preparation": preparation and asdict(preparation)})
+    if job.outputs.plot:
+        write_map(job.outputs.plot, Y, data, job.title)
+    if job.outputs.animation:
+        plot.save_animation(plot.animate(recorder, data.labels), job.outputs.animation)
+    if not job.quiet:
+        job.close(
+            f"Mapped {counted(len(Y), 'row')} on {model.report_.device} in {seconds:.1f} s: "
+            f"KL {model.kl_divergence_:.3f}, neighbour recall {_recall(data.X, Y, job.parameters):.3f}"
+        )
+
+
+def transform(job: Job, path: str) -> None:
+    """Place new rows on a saved map and write them."""
+    from torch_tsne import TorchTSNE, storage
+
+    model = TorchTSNE.load(path).set_params(**job.parameters)
+    saved = storage.read_extras(path).get("preparation")
+    preparation = Preparation(**saved) if saved else None
+    if job.outputs.plot and model.n_components > 3:
+        raise ValueError(
+            f"A picture has 1, 2 or 3 dimensions, and the map in {path} has {model.n_components}."
+        )
+    if preparation is None and job.missing == "mean":
+        raise ValueError(f"{path} was not saved by this command, so it holds no means. Use --missing drop.")
+    columns = preparation.columns if preparation else list(getattr(model, "feature_names_in_", ()))
+
+    with _warnings_unless_it_fails():
+        data = read(replace(job.source, model_columns=tuple(columns)))
+        if data.X.shape[1] != model.n_features_in_:
+            raise ValueError(
+                f"{job.source.path} has {counted(data.X.shape[1], 'feature')}, "
+                f"and the model was fitted on {model.n_features_in_:,}."
+            )
+        if columns and not data.has_header:
+            warnings.warn(f"{job.source.path} names no columns, so they are taken in order.", stacklevel=1)
+        missing = job.missing or (preparation.missing if preparation else None)
+        settled, notes = settle_missing(data, missing, has_means=True)
+        X = preparation.apply(settled.X) if preparation else settled.X
+    job.say(*data.describe(), *notes)
+
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "X does not have valid feature names")  # they were matched above
+        Y = np.asarray(model.transform(X))
+    seconds = time.perf_counter() - start
+    if job.outputs.coordinates:
+        write_coordinates(job.outputs.coordinates, Y, settled)
+    if job.outputs.plot:
+        write_map(job.outputs.plot, Y, settled, job.title)
+    job.close(f"Placed {counted(len(Y), 'row')} in {seconds:.1f} s")
+
+
+def sweep(job: Job, grid: dict[str, list]) -> None:
+    """Draw a map for each combination of the values in `grid`."""
+    data, _ = _load(job)
+    from torch_tsne.cli.studies import sweep_figure
+
+    write_figure(job.outputs.paths[0], sweep_figure(data.X, data.labels, grid, job.parameters), job.title)
+    job.close()
+
+
+def compare(job: Job) -> None:
+    """Draw PCA, Isomap and t-SNE, and print their quality figures."""
+    data, _ = _load(job)
+    from torch_tsne.cli.studies import compare_figure
+
+    figure, qualities = compare_figure(data.X, data.labels, job.parameters)
+    write_figure(job.outputs.paths[0], figure, job.title)
+    job.close(
+        *(
+            f"{method + ':':8}{', '.join(f'{name} {value:.3f}' for name, value in figures.items())}"
+            for method, figures in qualities.items()
+        )
+    )
+
+
+def _load(job: Job) -> tuple[Dataset, Preparation | None]:
+    """Read and prepare the input of a fit, and say what was read."""
+    preparation = None
+    with _warnings_unless_it_fails():
+        original = read(job.source)
+        data, notes = settle_missing(original, job.missing)
+        if data.X.shape[0] < 2:
+            raise ValueError(f"{job.source.path} has only one row to map, and a map needs at least two.")
+        if job.missing == "mean" or job.standardize or job.outputs.model:
+            preparation = Preparation.learn(data, job.missing, job.standardize)
+            data = replace(data, X=preparation.apply(data.X))
+        if not job.standardize:
+            warn_if_one_column_decides(data)
+    job.say(*original.describe(), *notes)
+    return data, preparation
+
+
+@contextmanager
+def _warnings_unless_it_fails() -> Iterator[None]:
+    """Hold warnings back, so that an error stands alone."""
+    with warnings.catch_warnings(record=True) as held:
+        yield
+    for warning in held:
+        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
+
+
+def _recall(X: Any, Y: np.ndarray, parameters: dict[str, Any]) -> float:
+    """Return the share of each row's nearest neighbours that the map keeps, on a sample of rows."""
+    from torch_tsne.quality import neighbor_recall
+
+    shared = {name: parameters[name] for name in ("metric", "device") if name in parameters}
+    return neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=_RECALL_ROWS, **shared)

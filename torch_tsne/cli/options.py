@@ -1,0 +1,171 @@
+"""The flags that commands share."""
+
+import codecs
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+SWEEPABLE = (
+    "perplexity",
+    "learning_rate",
+    "early_exaggeration",
+    "exaggeration",
+    "random_state",
+    "variant",
+    "dof",
+)
+
+
+class Positive(click.ParamType):
+    """A finite number above zero, or one of a few words."""
+
+    name = "number"
+
+    def __init__(self, *words: str) -> None:
+        self.words = words
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """Return the number or the word."""
+        if value in self.words:
+            return value
+        number = click.FLOAT.convert(value, param, ctx)
+        if not 0 < number < math.inf:
+            self.fail(f"{value} is not a finite number above 0.", param, ctx)
+        return number
+
+
+class Several(click.ParamType):
+    """Values of one type with commas between them."""
+
+    def __init__(self, item: click.ParamType) -> None:
+        self.item = item
+        self.name = f"{'name' if isinstance(item, click.Choice) else 'number'}[,...]"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list:
+        """Return the values as a list."""
+        return [self.item.convert(part.strip(), param, ctx) for part in str(value).split(",")]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Apply decorators so that their flags are listed in this order."""
+
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _delimiter(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    named = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+    value = None if value is None else named.get(value.lower(), value)
+    if value is not None and (len(value) != 1 or value in '"\r\n'):
+        raise click.BadParameter("give one character, 'tab' or 'space'.")
+    return value
+
+
+def _decimal(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    marks = {None: None, "point": ".", ".": ".", "comma": ",", ",": ","}
+    if value not in marks:
+        raise click.BadParameter("give 'point' or 'comma'.")
+    return marks[value]
+
+
+def _encoding(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    try:
+        return None if value is None else codecs.lookup(value).name
+    except LookupError:
+        raise click.BadParameter(f"{value!r} is not an encoding. Examples: utf-8, cp1252, gbk.") from None
+
+
+reading = together(
+    click.argument("path", metavar="INPUT"),
+    click.option(
+        "--labels",
+        metavar="COLUMN_OR_FILE",
+        help="What to colour by: a column's name or position, an array in INPUT, FILE or FILE:COLUMN.",
+    ),
+    click.option("--id", metavar="COLUMN", help="The column that names the rows; never a feature."),
+    click.option(
+        "--missing",
+        type=click.Choice(["drop", "mean"]),
+        help="Drop the rows with missing values, or fill in each column's mean.",
+    ),
+    click.option("--key", "--sheet", metavar="NAME", help="The array or sheet, in a file with several."),
+    click.option("--flatten", is_flag=True, help="Make one row of each item of an (n, h, w, ...) array."),
+    click.option("--delimiter", metavar="CHAR", callback=_delimiter, help="A character, 'tab' or 'space'."),
+    click.option("--decimal", metavar="[point|comma]", callback=_decimal, help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", callback=_encoding, help="Such as cp1252 or gbk."),
+    click.option(
+        "--header-line", type=click.IntRange(min=0), metavar="N", help="The line of column names; 0 for none."
+    ),
+)
+
+features = together(
+    click.option(
+        "--columns",
+        metavar="A,B,...",
+        multiple=True,
+        help="Use only these columns as features: names, positions or patterns such as 'pixel*'.",
+    ),
+    click.option("--ignore", metavar="A,B,...", multiple=True, help="Carry these along, not as features."),
+    click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1."),
+)
+
+device = click.option("--device", metavar="NAME", help="auto (the default), cpu, cuda, cuda:1, ...")
+
+display = together(
+    click.option("--title", help="The picture's title."),
+    click.option("--progress/--no-progress", default=None, help="Progress bars.  [default: in a terminal]"),
+    click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+
+
+def estimator(lists: Collection[str]) -> Decorator:
+    """Return flags named after `TorchTSNE`'s parameters; those in `lists` take several values.
+
+    A flag that is not given is None, which leaves the default to the estimator.
+    """
+
+    def option(name: str, flags: str, kind: Any, text: str, **settings: Any) -> Decorator:
+        if name in lists:
+            kind = Several(kind)
+            settings.pop("metavar", None)
+        return click.option(*flags.split(), name, type=kind, help=text, **settings)
+
+    def count(name: str, flags: str, text: str, lowest: int = 1) -> Decorator:
+        return option(name, flags, click.IntRange(min=lowest), text, metavar="N")
+
+    def choice(name: str, values: str, text: str) -> Decorator:
+        return option(name, f"--{name}", click.Choice(values.split()), text)
+
+    seeds = click.IntRange(0, 2**32 - 1)
+    return together(
+        count("n_components", "-d --n-components --dimensions", "The map's dimensions (2 unless given)."),
+        option(
+            "perplexity", "--perplexity", Positive(), "About how many neighbours count (30 unless given)."
+        ),
+        count("pca_components", "--pca", "Reduce the features to N components first."),
+        option("metric", "--metric", str, "euclidean, cosine, manhattan, precomputed, ...", metavar="NAME"),
+        option(
+            "random_state", "--seed", seeds, "The random seed.", default=0, show_default=True, metavar="N"
+        ),
+        count("max_iter", "--max-iter", "Steps in all."),
+        option("learning_rate", "--learning-rate", Positive("auto"), "A number, or auto."),
+        option("early_exaggeration", "--early-exaggeration", Positive(), "Attraction in the first phase."),
+        count("early_exaggeration_iter", "--early-exaggeration-iter", "Steps in the first phase.", lowest=0),
+        option("exaggeration", "--exaggeration", Positive(), "Attraction after the first phase."),
+        choice("init", "pca random", "The starting map."),
+        choice("method", "auto exact fft barnes_hut", "How the forces are computed."),
+        choice("neighbors", "auto exact approximate", "How neighbours are searched."),
+        choice("variant", "tsne symmetric_sne sne", "tsne, symmetric_sne or sne."),
+        option("dof", "--dof", Positive(), "The tail's degrees of freedom; below 1 splits clusters finer."),
+        choice("backend", "auto torch numba triton", "The kernels."),
+        choice("dtype", "float32 float64", "The precision."),
+        count("n_jobs", "--n-jobs", "CPU threads."),
+        device,
+    )

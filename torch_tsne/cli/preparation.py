@@ -1,0 +1,138 @@
+"""Missing values and standardisation: learnt from the first file, and repeated on later ones."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torch_tsne.cli.reading import Dataset
+from torch_tsne.cli.reading.names import counted
+
+_BLOCK_VALUES = 2**22  # a memory-mapped input is visited in blocks of this size
+_DOMINANT_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What was done to a file's features, in plain values that a model file can hold."""
+
+    columns: list[str]  # empty where the features had no names
+    missing: str | None
+    means: list[float]
+    scales: list[float] | None
+    centred: bool  # sparse input is only scaled: a shift would fill it in, and moves no Euclidean distance
+
+    @classmethod
+    def learn(cls, data: Dataset, missing: str | None, standardize: bool) -> "Preparation":
+        """Measure each feature, as it will be once its missing values are filled in."""
+        from sklearn.preprocessing import StandardScaler
+
+        scaler = StandardScaler(with_mean=False)
+        for _, block in _blocks(data.X):
+            scaler.partial_fit(block.astype(np.float64))
+        scales = scaler.scale_ * np.sqrt(scaler.n_samples_seen_ / data.X.shape[0])
+        return cls(
+            columns=[name for name, _ in data.features] if data.has_header else [],
+            missing=missing,
+            means=scaler.mean_.tolist(),
+            scales=scales.tolist() if standardize else None,
+            centred=standardize and isinstance(data.X, np.ndarray),
+        )
+
+    def apply(self, X: Any) -> Any:
+        """Return X with means in place of missing values, standardised if the first file was."""
+        if self.scales is None and not _find(X, np.isnan)[0].size:
+            return X
+        means = np.array(self.means)
+        scales = np.ones_like(means) if self.scales is None else np.array(self.scales)
+        dtype = np.result_type(X.dtype, np.float32)
+        if not isinstance(X, np.ndarray):
+            if self.centred:
+                raise ValueError(
+                    "The model was standardised on dense input, and centring would make this sparse "
+                    "input dense. Save both files in the same form."
+                )
+            X = X.astype(dtype)
+            X.data[:] = np.where(np.isnan(X.data), means[X.indices], X.data) / scales[X.indices]
+            return X
+        result = np.empty(X.shape, dtype)
+        for start, block in _blocks(X):
+            filled = np.where(np.isnan(block), means, block)
+            result[start : start + len(block)] = (filled - means * self.centred) / scales
+        return result
+
+
+def settle_missing(data: Dataset, missing: str | None, has_means: bool = False) -> tuple[Dataset, list[str]]:
+    """Refuse, drop or accept missing values; return the rows that stay, and what to tell the user."""
+    rows, columns, counts = _find(data.X, np.isinf)
+    if rows.size:
+        raise ValueError(
+            f"The input has {counted(counts.sum(), 'infinite value')}, the first at "
+            f"{_place(data, rows[0], columns[0])}. Correct or remove them."
+        )
+    rows, columns, counts = _find(data.X, np.isnan)
+    if not rows.size:
+        return data, []
+    n, values = data.X.shape[0], counted(counts.sum(), "missing value")
+    if missing is None:
+        raise ValueError(
+            f"The input has {values} in {len(rows):,} of {counted(n, 'row')}, the first at "
+            f"{_place(data, rows[0], columns[0])}. Pass --missing drop or --missing mean."
+        )
+    if missing == "mean":
+        if counts.max() == n and not has_means:
+            raise ValueError(f"The input has no values in {data.column(counts.argmax())}, so it has no mean.")
+        return data, [f"Filled in {values} with column means"]
+    if len(rows) == n:
+        raise ValueError(
+            f"Every row has a missing value, most often in {data.column(counts.argmax())}, "
+            "so --missing drop leaves nothing. Use --missing mean."
+        )
+    if data.ids is None:  # else nothing in the output would say which rows are left
+        name = f"input_{data.unit}"
+        data = replace(data, carried={name: data.places.astype(str).astype(object), **data.carried})
+    note = f"Dropped {counted(len(rows), 'row')} with missing values, the first at {_place(data, rows[0])}"
+    return data.take(np.setdiff1d(np.arange(n), rows)), [note]
+
+
+def warn_if_one_column_decides(data: Dataset) -> None:
+    """Columns in different units make a map of the widest alone."""
+    if len(data.features) < 2 or data.X.shape[1] < 3:
+        return
+    with np.errstate(all="ignore"):
+        variances = data.X[:: 1 + data.X.size // _BLOCK_VALUES].var(axis=0)
+        share = variances.max() / variances.sum()
+    if share > _DOMINANT_SHARE:
+        warnings.warn(
+            f"The {data.column(variances.argmax())} has {share:.0%} of the variance, so it decides the map. "
+            "--standardize gives every column the same weight.",
+            stacklevel=1,
+        )
+
+
+def _place(data: Dataset, row: int, column: int | None = None) -> str:
+    return f"{data.unit} {data.places[row]}" + ("" if column is None else f", {data.column(column)}")
+
+
+def _blocks(X: Any) -> Iterator[tuple[int, Any]]:
+    step = max(1, _BLOCK_VALUES // X.shape[1]) if isinstance(X, np.ndarray) else X.shape[0]
+    for start in range(0, X.shape[0], step):
+        yield start, X[start : start + step]
+
+
+def _find(X: Any, test: np.ufunc) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows where `test` holds, the first such column in each, and the count in each column."""
+    rows, columns, counts = [np.empty(0, int)], [np.empty(0, int)], np.zeros(X.shape[1], int)
+    for start, block in _blocks(X) if X.dtype.kind == "f" else ():
+        if isinstance(block, np.ndarray):
+            row, column = np.divmod(np.flatnonzero(test(block)), X.shape[1])
+        else:
+            entries = np.flatnonzero(test(block.data))
+            row, column = np.searchsorted(block.indptr, entries, side="right") - 1, block.indices[entries]
+        row, first = np.unique(row, return_index=True)
+        rows.append(start + row)
+        columns.append(column[first])
+        counts += np.bincount(column, minlength=X.shape[1])
+    return np.concatenate(rows), np.concatenate(columns), counts

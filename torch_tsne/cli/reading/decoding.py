@@ -1,0 +1,105 @@
+"""From the bytes of a text file, perhaps compressed, to its lines."""
+
+import codecs
+import io
+import re
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ": "lzma"}
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive. Unpack it, or give it its suffix: .xlsx, .npz or .pt",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as .xlsx or CSV",
+    b"\x93NUMPY": "a NumPy array. Give it the suffix .npy",
+    b"PAR1\x15": "a Parquet table. Give it the suffix .parquet",
+    **{
+        bytes([0x80, protocol]): "a pickle, which is never loaded. Save CSV or npy"
+        for protocol in range(2, 6)
+    },
+}
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_SAMPLE_BYTES = 4096
+
+
+def read_lines(path: Path, encoding: str | None) -> list[str]:
+    """Return the file's lines, each ending in a plain newline but perhaps the last."""
+    raw = path.read_bytes()
+    for magic, module in _COMPRESSIONS.items():
+        if raw.startswith(magic):
+            raw = import_module(module).decompress(raw)
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    chosen = marked or encoding
+    if raw.startswith(codecs.BOM_UTF8):
+        raw, chosen = raw.removeprefix(codecs.BOM_UTF8), None
+    chosen = chosen or _unmarked_utf16(raw)
+    errors = "strict"
+    if chosen is None:
+        _refuse_binary(raw)
+        chosen, errors = _guess(raw, path), "replace"
+    try:
+        text = io.TextIOWrapper(io.BytesIO(raw), encoding=chosen, errors=errors)
+        return [line.replace("\0", "").lstrip("\ufeff").rstrip("\x1a") for line in text]
+    except UnicodeError:
+        raise ValueError(f"the text is not valid {chosen}. Pass the right --encoding.") from None
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """Digits and separators in UTF-16 leave a zero in every other byte."""
+    sample = raw[:_SAMPLE_BYTES]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _refuse_binary(raw: bytes) -> None:
+    for magic, what in _NOT_TEXT.items():
+        if raw.startswith(magic):
+            raise ValueError(f"this is {what}.")
+    sample = raw[:_SAMPLE_BYTES]
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 100:
+        raise ValueError(
+            "this is not text. Other formats go by suffix: .xlsx, .parquet, .npy, .npz, .pt, .safetensors."
+        )
+
+
+def _guess(raw: bytes, path: Path) -> str:
+    """Return UTF-8 where it fits, else a code page. Numbers read the same in all of them."""
+    try:
+        raw.decode("utf-8")
+        return "utf-8"
+    except UnicodeDecodeError as error:
+        start = error.start
+    line = raw.count(b"\n", 0, start) + 1
+    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", raw[: start + 2**20])))
+    sample = b" ".join(words)
+    as_utf8 = sample.decode("utf-8", "replace")
+    broken = as_utf8.count("\ufffd")
+    if sum(not letter.isascii() for letter in as_utf8) - broken > 3 * broken:
+        warnings.warn(
+            f"{path} is UTF-8 but for a few bytes, the first on line {line}; they are read as U+FFFD.",
+            stacklevel=1,
+        )
+        return "utf-8"
+    encoding = "cp1252"
+    # Western accents stand alone among plain letters; in other scripts whole words are high bytes.
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
+    if 2 * in_runs > sum(byte >= 0x80 for byte in sample):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        encoding = best.encoding if best else encoding
+    warnings.warn(
+        f"{path} is not UTF-8, so it is read as {encoding}: line {line} has "
+        f"{words[0].decode(encoding, 'replace')[:40]!r}. If that is wrong, pass --encoding.",
+        stacklevel=1,
+    )
+    return encoding

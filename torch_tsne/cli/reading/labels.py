@@ -1,0 +1,110 @@
+"""Labels that come in a file of their own."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torch_tsne.cli.reading.arrays import ARRAY_SUFFIXES, as_text, load_arrays, to_numpy
+from torch_tsne.cli.reading.columns import column_text, find_column, label_values
+from torch_tsne.cli.reading.dataset import Dataset
+from torch_tsne.cli.reading.decoding import read_lines
+from torch_tsne.cli.reading.names import LABEL_NAMES, counted, distinct, find, fold, is_id_name, listing, tidy
+from torch_tsne.cli.reading.numbers import is_number
+from torch_tsne.cli.reading.splitting import filled, split
+from torch_tsne.cli.reading.tables import PARQUET_SUFFIXES, SHEET_SUFFIXES, load_parquet, load_sheet
+
+_INDEX = "index"
+
+
+def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str | None) -> Dataset:
+    """Add the labels in `path`: by id where both files have the same id column, else row by row."""
+    n = len(data.places)
+    columns = _load_columns(path, n, encoding)
+    key = None if data.id_name is None or len(columns) == 1 else find(data.id_name, list(columns))
+    name = _choose(columns, column, key)
+    text = columns[name]
+    if len(text) != n:
+        raise ValueError(f"there are {counted(len(text), 'label')}, and the input has {counted(n, 'row')}.")
+    if key not in (None, name) and data.ids is not None and not np.array_equal(columns[key], data.ids):
+        by_id = dict(zip(columns[key], text, strict=True))
+        if len(by_id) != n or any(item not in by_id for item in data.ids):
+            raise ValueError(f"the column {key!r} does not list each of the input's ids once.")
+        text = np.array([by_id[item] for item in data.ids], dtype=object)
+    name = distinct([*data.carried, name])[-1]
+    return replace(data, carried={**data.carried, name: text}, labels=label_values(text), label_name=name)
+
+
+def _choose(columns: dict[str, np.ndarray], wanted: str | None, key: str | None) -> str:
+    names = list(columns)
+    if wanted is not None:
+        matches = [name] if (name := find_column(wanted, names)) else []
+    else:
+        matches = [name for name in names if name != key and not is_id_name(name)] or names
+        if len(matches) > 1:
+            matches = [name for name in matches if fold(name) in LABEL_NAMES]
+    if len(matches) != 1:
+        raise ValueError(f"pass --labels FILE:COLUMN with one of its columns: {listing(names)}.")
+    return matches[0]
+
+
+def _load_columns(path: Path, n: int, encoding: str | None) -> dict[str, np.ndarray]:
+    suffix = path.suffix.lower()
+    if suffix in ARRAY_SUFFIXES:
+        arrays = load_arrays(path)
+        flat = {name: array for name, array in arrays.items() if array.ndim and array.shape[1:] in ((), (1,))}
+        if not flat:
+            shapes = listing(str(tuple(array.shape)) for array in arrays.values())
+            raise ValueError(f"labels need one value for each row, and the shapes here are {shapes}.")
+        return {
+            "label" if len(arrays) == 1 and suffix != ".npz" else name: as_text(to_numpy(array).reshape(-1))
+            for name, array in flat.items()
+        }
+    if suffix in PARQUET_SUFFIXES:
+        return {name: column_text(cells) for name, cells in load_parquet(path).columns.items()}
+    if suffix in SHEET_SUFFIXES:
+        return _columns_of([row.cells for row in load_sheet(path, None)], n)
+    return _columns_of(_text_rows(read_lines(path, encoding), suffix), n)
+
+
+def _text_rows(lines: list[str], suffix: str) -> list[list[str]]:
+    """Split lines only on a delimiter that all of them have: a label may hold spaces and commas."""
+    for delimiter in "\t;," if suffix == ".csv" else "\t":
+        try:
+            rows = [row.cells for row in filled(split(lines, delimiter))]
+        except ValueError:
+            continue
+        width = len(rows[-1]) if rows else 0
+        if width > 1 and len(rows[0]) in (width - 1, width) and all(len(row) == width for row in rows[1:]):
+            return [[""] * (width - len(rows[0])) + rows[0], *rows[1:]]
+    return [row.cells for row in split(lines, "\t")]
+
+
+def _columns_of(rows: list[list[str]], n: int) -> dict[str, np.ndarray]:
+    """Tell a header, and an empty label from an empty line, by the number of labels that is needed."""
+    rows = [[tidy(cell) for cell in row] for row in rows]
+    while len(rows) > n and not any(rows[-1]):
+        rows.pop()
+    width = max(map(len, rows), default=1)
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    for candidate in (rows, [row for row in rows if any(row)]):
+        if len(candidate) == n + 1 and _is_header(candidate):
+            header, rows = candidate[0], candidate[1:]
+            names = [name or (f"column_{i + 1}" if i else _INDEX) for i, name in enumerate(header)]
+            if names[-1] == "0":
+                names[-1] = "label"
+                warnings.warn("The first line of the labels, 0, is read as a header.", stacklevel=1)
+            break
+        rows, names = candidate, ["label"] if width == 1 else [f"column_{i + 1}" for i in range(width)]
+        if len(rows) == n:
+            if fold(rows[0][-1]) in LABEL_NAMES and _is_header(rows):
+                rows = rows[1:]  # one label short: the header must not stand in for it
+            break
+    cells = np.array(rows, dtype=object).reshape(len(rows), width)
+    return dict(zip(distinct(names), cells.T, strict=True))
+
+
+def _is_header(rows: list[list[str]]) -> bool:
+    """A name is no number and does not come again, unless it is the 0 that pandas gives a series."""
+    return rows[0][-1] == "0" or not (is_number(rows[0][-1]) or rows[0] in rows[1:])

@@ -1,0 +1,70 @@
+"""Matching the names that people type to the names in their files."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+BUILT_IN = ("digits", "iris")
+LABEL_NAMES = ("label", "labels", "class", "target", "y")
+_ID_NAME = re.compile(r"(?i:(^|[ _.-])ids?|^index|^idx|^row[ _.]?names?)$|^(?i:id)[ _.-]|[a-z](ID|Id)$")
+
+
+def tidy(text: str) -> str:
+    """Return `text` without outer spaces, and with each accent joined to its letter."""
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def fold(name: str) -> str:
+    """Return what is left of a name when letter case and the spelling of its gaps do not count."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())
+
+
+def find(wanted: str, names: Sequence[str]) -> str | None:
+    """Return the one of `names` that `wanted` means, if any."""
+    if tidy(wanted) in names:
+        return tidy(wanted)
+    key = fold(wanted)
+    matches = [name for name in names if fold(name) == key]
+    if len(matches) > 1:
+        raise ValueError(f"{wanted!r} could mean any of {listing(matches)}. Spell it as the file does.")
+    return matches[0] if matches else None
+
+
+def is_id_name(name: str) -> bool:
+    """Tell whether a column's name says that it identifies rows: id, sample_id, MouseID, index."""
+    return _ID_NAME.search(name) is not None
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Return the names with repeats numbered: a, a.1, a.2."""
+    result: dict[str, None] = {}
+    repeats: dict[str, int] = {}
+    for name in names:
+        candidate = name
+        while candidate in result:
+            repeats[name] = repeats.get(name, 0) + 1
+            candidate = f"{name}.{repeats[name]}"
+        result[candidate] = None
+    return list(result)
+
+
+def listing(names: Iterable[str], limit: int = 12) -> str:
+    """Join names for a message, leaving out the middle of a long list."""
+    shown = [name if name.isprintable() else repr(name) for name in names]
+    if len(shown) > limit:
+        shown = [*shown[: limit - 4], f"... ({len(shown) - limit + 1:,} more)", *shown[-3:]]
+    return ", ".join(shown)
+
+
+def counted(count: int, noun: str) -> str:
+    """Return '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def split_labels_file(labels: str) -> tuple[Path, str | None] | None:
+    """Return the file and the column in `FILE` or `FILE:COLUMN`, or None if there is no such file."""
+    if Path(labels).is_file():
+        return Path(labels), None
+    file, _, column = labels.rpartition(":")
+    return (Path(file), column) if Path(file).is_file() else None

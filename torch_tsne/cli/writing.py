@@ -1,0 +1,61 @@
+"""Writing a map as coordinates or as a picture, all of it or nothing."""
+
+import csv
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_tsne.cli.outputs import PAGES, suffix
+from torch_tsne.cli.reading import Dataset
+from torch_tsne.cli.reading.names import distinct
+from torch_tsne.files import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMULA = re.compile(r"\s*[-+=@]|[\t\r]")
+_SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+
+
+def write_coordinates(path: str, Y: np.ndarray, data: Dataset) -> None:
+    """Write the bare map as npy, or a table of it and the columns that were carried along."""
+    with atomic_path(path) as scratch:
+        if suffix(path) == ".npy":
+            with scratch.open("wb") as binary:
+                np.save(binary, Y)
+            return
+        names = distinct([*(f"tsne_{axis + 1}" for axis in range(Y.shape[1])), *data.carried])
+        columns = [
+            *(map(str, axis) for axis in Y.T),
+            *(map(_as_text, cells) for cells in data.carried.values()),
+        ]
+        with scratch.open("w", encoding="utf-8", errors="replace", newline="") as text:
+            writer = csv.writer(text, delimiter="\t" if suffix(path) == ".tsv" else ",")
+            writer.writerow(map(_as_text, names))
+            writer.writerows(zip(*columns, strict=True))
+
+
+def write_map(path: str, Y: np.ndarray, data: Dataset, title: str | None) -> None:
+    """Draw the map as a picture, or as a page."""
+    from torch_tsne import plot
+
+    if suffix(path) in PAGES:
+        ids = [f"{data.unit} {place}" for place in data.places] if data.ids is None else data.ids
+        plot.write_html(path, Y, data.labels, ids=ids, title=title)
+    else:
+        figure: Any = plot.scatter(Y, data.labels, title=title).figure
+        write_figure(path, figure)
+
+
+def write_figure(path: str, figure: "Figure", title: str | None = None) -> None:
+    """Save a figure in the format that the suffix names."""
+    if title is not None:
+        figure.suptitle(title, parse_math=False, usetex=False)
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=suffix(path)[1:])
+
+
+def _as_text(cell: str) -> str:
+    """Put an apostrophe before whatever a spreadsheet would run as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
