@@ -1,10 +1,16 @@
 """The hot loops. Only this package knows which backend runs them."""
 
+import os
+import warnings
+from functools import cache, partial
+
 import torch
 
 from torch_tsne.kernels.plain import Kernels
 
 BACKENDS = ("auto", "torch", "numba", "triton")
+
+_warned: set[torch.device] = set()
 
 
 def select_kernels(backend: str, device: torch.device, threads: int) -> Kernels:
@@ -17,4 +23,43 @@ def select_kernels(backend: str, device: torch.device, threads: int) -> Kernels:
         from torch_tsne.kernels.numba import NumbaKernels
 
         return NumbaKernels(threads)
+    if backend == "triton" or (backend == "auto" and device.type == "cuda"):
+        interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+        if device.type != "cuda" and not interpreted:
+            raise ValueError(
+                f'backend="triton" needs a CUDA device, and the device is {device}. Use backend="auto", '
+                "or set TRITON_INTERPRET=1 before Python starts to run Triton's slow interpreter on the CPU."
+            )
+        return _triton_kernels(device, insist=backend == "triton")
     return Kernels()
+
+
+@cache
+def _triton_kernels(device: torch.device, insist: bool) -> Kernels:
+    """Return Triton's kernels if a real launch works on the device. An import alone proves nothing."""
+    try:
+        from torch_tsne.kernels.triton import TritonKernels, trial_launch
+
+        trial_launch(device)
+    except torch.cuda.OutOfMemoryError:
+        raise  # says nothing about Triton, and must not be remembered
+    except Exception as error:
+        if insist:
+            raise RuntimeError(
+                f'backend="triton" cannot run on {device}: {error}. '
+                'Use backend="auto", which falls back to plain torch on the same device.'
+            ) from error
+        _warn_once(device, str(error))
+        return Kernels()
+    return TritonKernels(None if insist else partial(_warn_once, device))
+
+
+def _warn_once(device: torch.device, cause: str) -> None:
+    if device not in _warned:
+        _warned.add(device)
+        warnings.warn(
+            f"Triton cannot run on {device}: {cause}. The slower plain torch kernels take over on the same "
+            'device. `torch-tsne doctor` checks the installation, and backend="torch" avoids this warning.',
+            RuntimeWarning,
+            stacklevel=2,
+        )

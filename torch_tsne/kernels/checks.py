@@ -1,0 +1,153 @@
+"""A backend's kernels against the plain ones, on small made-up inputs, for tests and `torch-tsne doctor`."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torch_tsne.kernels.layouts import SUBCELLS, Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.plain import Kernels
+from torch_tsne.tail import GAUSSIAN
+from torch_tsne.tensors import CPU
+
+# The largest error that rounding explains, as a share of a result's largest value.
+TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
+WIDTH = 5.0  # points lie within this of the origin on each axis; meshes and lattices cover less
+
+
+@dataclass(frozen=True)
+class Case:
+    """The inputs for one run of a kernel. They are the same on every device."""
+
+    n: int
+    d: int = 2
+    dtype: torch.dtype = torch.float32
+    dof: float = 1.0
+    share: range | None = None  # the rows that results are wanted for, if not all
+    hub: int = 0  # entries in the middle row of P, if more than the others have
+    stray: float | None = None  # a first coordinate for the middle point
+    device: torch.device = CPU
+
+    @property
+    def rows(self) -> range:
+        return range(self.n) if self.share is None else self.share
+
+    def uniform(self, *shape: int, seed: int) -> Tensor:
+        """Return numbers from −1 to 1."""
+        generator = torch.Generator(CPU).manual_seed(seed)
+        numbers = torch.rand(shape, generator=generator, dtype=self.dtype, device=CPU)
+        return (2 * numbers - 1).to(self.device)
+
+    def integers(self, values: Iterable[int]) -> Tensor:
+        return torch.tensor(list(values), dtype=torch.int64, device=self.device)
+
+    def points(self) -> Tensor:
+        """Return a map whose first and last points coincide."""
+        y = WIDTH * self.uniform(self.n, self.d, seed=0)
+        y[-1] = y[0]
+        if self.stray is not None:
+            y[self.n // 2, 0] = self.stray
+        return y
+
+    def matrix(self) -> SparseRows:
+        """Return rows of 0 to 150 entries, and the hub's."""
+        lengths = [max((37 * row) % 151, self.hub * (row == self.n // 2)) for row in self.rows]
+        starts = self.integers([0, *lengths]).cumsum(0)
+        columns, values = self.uniform(2, sum(lengths), seed=1).abs()
+        return SparseRows(starts, (columns * self.n).int().clamp(max=self.n - 1), values, self.rows.start)
+
+    def grid(self) -> Grid:
+        return Grid(self.uniform(self.d, seed=2) / 4 - WIDTH, 0.7, (15, 16, 13)[: self.d])
+
+    def lattice(self) -> Lattice:
+        cutoff, shape = 2.1, (*(4, 3)[: self.d - 1], 4 * SUBCELLS)
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(self.d - 1)]
+        strips = sorted(sum(steps) for steps in product(*((-stride, 0, stride) for stride in strides)))
+        origin = self.uniform(self.d, seed=2) - 4
+        density = self.integers([1] * (self.d - 1) + [SUBCELLS]).to(self.dtype) / cutoff
+        return Lattice(origin, density, shape, self.integers(strips), cutoff)
+
+    def tree(self) -> Tree:
+        """Return a tree that halves the points, sorted along their first axis."""
+
+        def spans(first: int, end: int) -> list[tuple[int, int]]:
+            middle = (first + end) // 2
+            return [(first, end), *(spans(first, middle) + spans(middle, end) if middle > first else [])]
+
+        y = self.points()
+        y = y[y[:, 0].argsort(stable=True)]
+        nodes = spans(0, self.n)
+        first, end = (self.integers(bound) for bound in zip(*nodes, strict=True))
+        centres = torch.stack([y[low:high].mean(dim=0) for low, high in nodes])
+        reach = ((end - first - 1).to(self.dtype) * (2 * WIDTH / self.n)).square()
+        node = self.integers(range(len(nodes)))
+        return Tree(y, centres, reach, first, end, node + 1, node + 2 * (end - first) - 1)
+
+
+def _attraction(kernels: Kernels, case: Case) -> Iterable[Tensor | None]:
+    P, y = case.matrix(), case.points()
+    return *kernels.attraction(P, y, case.dof, True), kernels.attraction(P, y, case.dof, False)[0]
+
+
+def _all_pairs(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    y = case.points()
+    log_sums = Kernels.log_row_sums(y, range(case.n)) if case.dof == GAUSSIAN else None
+    return kernels.all_pairs(y, case.rows, case.dof, log_sums)
+
+
+def _log_row_sums(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return [kernels.log_row_sums(scale * case.points(), case.rows) for scale in (1, 100)]  # exp underflows
+
+
+def _spread(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return [kernels.spread(case.points()[case.rows.start : case.rows.stop], case.grid())]
+
+
+def _read(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    grid = case.grid()
+    padded = case.uniform(*(2 * length + 1 for length in grid.shape[::-1]), seed=3)
+    potential = padded.permute(*range(case.d)[::-1])[(slice(1, None, 2),) * case.d]
+    return kernels.read(case.points()[case.rows.start : case.rows.stop], grid, potential)
+
+
+def _near_field(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    lattice = case.lattice()
+    return kernels.near_field(kernels.sort_into_cells(case.points(), lattice), lattice, case.rows, case.dof)
+
+
+def _walk(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return kernels.walk(case.tree(), case.rows, case.dof)
+
+
+def _update(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    y = case.points()
+    gradient, velocity, gains = case.uniform(3, case.n, case.d, seed=4)
+    gains = gains**4  # some start under the least gain, and some steps pass the longest
+    kernels.update(y, gradient, velocity, gains, 23.1, 0.9)
+    return y, velocity, gains
+
+
+RUNS: dict[str, Callable[[Kernels, Case], Iterable]] = {
+    run.__name__[1:]: run
+    for run in (_attraction, _all_pairs, _log_row_sums, _spread, _read, _near_field, _walk, _update)
+}
+ON_A_MESH_OR_TREE = ("spread", "read", "near_field", "walk")  # at most three dimensions, and no Gaussian
+
+
+def relative_error(found: Tensor, expected: Tensor) -> float:
+    """Return the largest difference over the largest expected value; infinity if shapes or types differ."""
+    if (found.shape, found.dtype) != (expected.shape, expected.dtype):
+        return math.inf
+    if not expected.numel():
+        return 0.0
+    difference = (found.cpu() - expected.cpu()).abs().nan_to_num(math.inf, math.inf).max()
+    return float(difference) / (float(expected.abs().max()) or 1.0)
+
+
+def kernel_error(kernels: Kernels, name: str, case: Case) -> float:
+    """Return how far a kernel on the case's device is from plain torch on the CPU."""
+    found, expected = RUNS[name](kernels, case), RUNS[name](Kernels(), replace(case, device=CPU))
+    return max(relative_error(*pair) for pair in zip(found, expected, strict=True))

@@ -1,0 +1,59 @@
+"""The hot loops of a step, fused for CUDA. None is differentiable, and each gives the same bits every run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torch_tsne.kernels.plain import Kernels
+from torch_tsne.kernels.triton import attraction, mesh, near, pairs, tree, update
+from torch_tsne.kernels.triton.launch import LaunchError
+
+# Below this compute capability, Triton's compiler can abort the process instead of raising.
+OLDEST_CARD = (7, 0)
+
+
+def _or_plain(fused: Callable[..., Any]) -> Any:
+    name = fused.__name__
+
+    def method(self: "TritonKernels", *arguments: Any, **keywords: Any) -> Any:
+        if name not in self.failed:
+            try:
+                return fused(*arguments, **keywords)
+            except LaunchError as error:
+                if self.on_failure is None:
+                    raise
+                self.on_failure(str(error))
+                self.failed.add(name)
+        return getattr(Kernels, name)(*arguments, **keywords)
+
+    return method
+
+
+class TritonKernels(Kernels):
+    """With `on_failure`, a kernel that cannot be launched reports why, and plain torch takes its place."""
+
+    name = "triton"
+
+    def __init__(self, on_failure: Callable[[str], None] | None = None) -> None:
+        self.on_failure = on_failure
+        self.failed: set[str] = set()
+
+    attraction = _or_plain(attraction.attraction)
+    all_pairs = _or_plain(pairs.all_pairs)
+    log_row_sums = _or_plain(pairs.log_row_sums)
+    spread = _or_plain(mesh.spread)
+    read = _or_plain(mesh.read)
+    near_field = _or_plain(near.near_field)
+    walk = _or_plain(tree.walk)
+    update = _or_plain(update.update)
+
+
+def trial_launch(device: torch.device) -> None:
+    """Raise unless a kernel compiles, runs on the device and gives the known answer."""
+    if device.type == "cuda" and (capability := torch.cuda.get_device_capability(device)) < OLDEST_CARD:
+        raise LaunchError("its compute capability, {}.{}, is too old for Triton".format(*capability))
+    y, gradient, velocity, gains = torch.ones(4, 2, 2, dtype=torch.float32, device=device)
+    update.update(y, gradient, velocity, gains, rate=0.0, momentum=0.5)
+    if (found := y.tolist()) != [[1.5, 1.5], [1.5, 1.5]]:
+        raise LaunchError(f"a trial kernel gave {found} where every value should be 1.5")

@@ -1,0 +1,133 @@
+"""Attraction over P's rows, cut into pieces of bounded length so that a hub is as parallel as the rest.
+
+One launch sums each piece. Each further launch sums up to FAN partial sums of a row, in a fixed order, until
+one is left per row.
+"""
+
+from typing import NamedTuple
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
+from torch_tsne.kernels.triton.points import offset, separation, store_force
+from torch_tsne.kernels.triton.tail import log_weight, slope, tail_kind
+
+PIECE = 64  # entries of one row that are summed at once: at perplexity 30, a row has two or three pieces
+PIECES = 8  # pieces per program of one warp, whose sums then need no shared memory
+FAN = 32  # partial sums that are added at once: one such launch serves rows of up to 2,048 entries
+SUMS = 128  # results per program, one for each thread
+
+
+class WorkList(NamedTuple):
+    rows: Tensor  # (pieces,) the point that each piece of entries belongs to
+    bounds: list[Tensor]  # per launch, where each piece starts in the results of the launch before
+
+
+def _work_list(P: SparseRows) -> WorkList:
+    """Cut P's rows into pieces, at least one each, with a single read-back."""
+    spans = [PIECE]
+    while spans[-1] < len(P.values):
+        spans.append(spans[-1] * FAN)
+    lengths = P.starts.diff().clamp(min=1)
+    ends = torch.stack([((lengths + span - 1) // span).cumsum(0) for span in spans])
+    totals = ends[:, -1].tolist()
+    starts, owners, bounds = P.starts, [], []
+    for level in range(totals.index(len(lengths)) + 1):
+        pieces = torch.arange(totals[level], device=starts.device)
+        row = torch.searchsorted(ends[level], pieces, right=True)
+        first_pieces = torch.cat([starts.new_zeros(1), ends[level]])
+        begins = starts[row] + (pieces - first_pieces[row]) * (FAN if level else PIECE)
+        owners.append(row)
+        bounds.append(torch.cat([begins, starts[-1:]]))
+        starts = first_pieces
+    return WorkList((owners[0] + P.first).int(), bounds)
+
+
+@kernel
+def _attract(
+    y: tl.tensor,
+    columns: tl.tensor,
+    values: tl.tensor,
+    rows: tl.tensor,
+    bounds: tl.tensor,
+    sums: tl.tensor,
+    pieces: tl.int64,
+    dof_bits: tl.int64,
+    D: tl.constexpr,
+    WIDTH: tl.constexpr,
+    TAIL: tl.constexpr,
+    PIECE: tl.constexpr,
+    PIECES: tl.constexpr,
+) -> None:
+    dof = real(dof_bits, y)
+    piece = block_indices(PIECES)
+    wanted = piece < pieces
+    known = tl.minimum(piece, pieces - 1)[:, None]
+    entry = tl.load(bounds + known) + tl.arange(0, PIECE)[None, :]
+    present = entry < tl.load(bounds + known + 1)
+    i = tl.load(rows + known).to(tl.int64)
+    j = tl.where(present, tl.load(columns + entry, mask=present, other=0).to(tl.int64), i)
+    p = tl.load(values + entry, mask=present, other=0)
+    s, o0, o1, o2 = separation(y, i, j, D)
+    pull = p * slope(s, dof, TAIL)
+    results = sums + piece * WIDTH
+    store_force(results, wanted, tl.sum(pull * o0, 1), tl.sum(pull * o1, 1), tl.sum(pull * o2, 1), D)
+    if D > 3:
+        for axis in range(3, D):
+            tl.store(results + axis, tl.sum(pull * offset(y, i, j, axis, D), 1), mask=wanted)
+    if WIDTH > D:
+        tl.store(results + D, tl.sum(-p * log_weight(s, dof, TAIL), 1), mask=wanted)
+
+
+@kernel
+def _add_pieces(
+    parts: tl.tensor,
+    bounds: tl.tensor,
+    sums: tl.tensor,
+    pieces: tl.int64,
+    WIDTH: tl.constexpr,
+    FAN: tl.constexpr,
+    SUMS: tl.constexpr,
+) -> None:
+    place = block_indices(SUMS)
+    piece = tl.minimum(place // WIDTH, pieces - 1)[None, :]
+    part = tl.load(bounds + piece) + tl.arange(0, FAN)[:, None]
+    present = part < tl.load(bounds + piece + 1)
+    terms = tl.load(parts + part * WIDTH + (place % WIDTH)[None, :], mask=present, other=0)
+    tl.store(sums + place, tl.sum(terms, 0), mask=place < pieces * WIDTH)
+
+
+def attraction(P: SparseRows, y: Tensor, dof: float, with_energy: bool) -> tuple[Tensor, Tensor | None]:
+    """See `plain.pairs.attraction`."""
+    d = y.shape[1]
+    width = d + with_energy
+    sums = _row_sums(P, y, dof, width) if len(P.values) else y.new_zeros(len(P.rows), width)
+    return (sums[:, :d].contiguous(), sums[:, d]) if with_energy else (sums, None)
+
+
+def _row_sums(P: SparseRows, y: Tensor, dof: float, width: int) -> Tensor:
+    if "triton" not in P.cache:
+        P.cache["triton"] = _work_list(P)
+    rows, (entry_bounds, *later_bounds) = P.cache["triton"]
+    sums = y.new_empty(len(rows), width)
+    launch(
+        _attract,
+        (triton.cdiv(len(rows), PIECES),),
+        *(y.contiguous(), P.columns.contiguous(), P.values.contiguous(), rows, entry_bounds, sums),
+        *(len(rows), float(dof)),
+        D=y.shape[1],
+        WIDTH=width,
+        TAIL=tail_kind(dof),
+        PIECE=PIECE,
+        PIECES=PIECES,
+        num_warps=1,
+    )
+    for bounds in later_bounds:
+        parts, sums = sums, y.new_empty(len(bounds) - 1, width)
+        programs = (triton.cdiv(sums.numel(), SUMS),)
+        launch(_add_pieces, programs, parts, bounds, sums, len(sums), WIDTH=width, FAN=FAN, SUMS=SUMS)
+    return sums

@@ -1,0 +1,142 @@
+"""Between points and a mesh. A program holds a block of points by their 4^d taps."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torch_tsne.kernels.layouts import Field, Grid
+from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
+from torch_tsne.kernels.triton.points import empty_field, store_force
+
+SPREAD_TAPS = 1024  # taps per program; a point's taps are on neighbouring threads, as they are in memory
+READ_POINTS = 128  # points per program, one for each thread
+
+
+def _three(values: tuple[int, ...]) -> tuple[int, ...]:
+    return (*values, 1, 1)[:3]
+
+
+@triton.jit
+def _taps(
+    y: tl.tensor,
+    origin: tl.tensor,
+    i: tl.tensor,
+    tap: tl.tensor,
+    spacing: tl.tensor,
+    length: tl.tensor,
+    AXIS: tl.constexpr,
+    D: tl.constexpr,
+) -> tuple:
+    """Return each tap's node along one axis, its spline, and the spline's slope."""
+    if AXIS < D:
+        free = (tl.load(y + i * D + AXIS) - tl.load(origin + AXIS)) / spacing
+        position = tl.minimum(tl.where(free > 1, free, 1), (length - 2).to(free.dtype))  # NaN becomes 1
+        cell = tl.minimum(position.to(tl.int64), length - 3)
+        t = position - cell.to(free.dtype)
+        k = (tap >> (2 * (D - 1 - AXIS))) & 3
+        odd, outer = (k & 1) == 1, (k == 0) | (k == 3)
+        u = tl.where(odd, t, 1 - t)
+        node = cell + k - 1
+        spline = tl.where(outer, u * u * u, 4 + u * u * (3 * u - 6)) / 6
+        rise = tl.where(outer, u * u, u * (3 * u - 4)) * tl.where(position == free, 0.5 / spacing, 0)
+        slope = tl.where(odd, rise, -rise)
+    else:
+        node = tl.full([1, 1], 0, tl.int64)
+        spline = tl.full([1, 1], 1, spacing.dtype)
+        slope = tl.full([1, 1], 0, spacing.dtype)
+    return node, spline, slope
+
+
+@kernel
+def _spread(
+    y: tl.tensor,
+    origin: tl.tensor,
+    mesh: tl.tensor,
+    n: tl.int64,
+    spacing_bits: tl.int64,
+    unit_bits: tl.int64,
+    length0: tl.int64,
+    length1: tl.int64,
+    length2: tl.int64,
+    D: tl.constexpr,
+    TAPS: tl.constexpr,
+    POINTS: tl.constexpr,
+) -> None:
+    tl.static_assert(D <= 3)
+    spacing = real(spacing_bits, y)
+    point = block_indices(POINTS)[:, None]
+    i, tap = tl.minimum(point, n - 1), tl.arange(0, TAPS)[None, :]
+    node0, spline0, _slope0 = _taps(y, origin, i, tap, spacing, length0, 0, D)
+    node1, spline1, _slope1 = _taps(y, origin, i, tap, spacing, length1, 1, D)
+    node2, spline2, _slope2 = _taps(y, origin, i, tap, spacing, length2, 2, D)
+    charge = (spline0 * spline1 * spline2 * real(unit_bits, y) + 0.5).to(tl.int64)
+    tl.atomic_add(mesh + (node0 * length1 + node1) * length2 + node2, charge, mask=point < n, sem="relaxed")
+
+
+def spread(y: Tensor, grid: Grid) -> Tensor:
+    """See `plain.mesh.spread`. Charges are added as integers, so their order does not show in the sum."""
+    n, d = y.shape
+    unit = 2.0 ** (63 - n.bit_length())  # a point gives a node at most ⅔ of a unit, so no sum overflows
+    mesh = y.new_zeros(grid.shape, dtype=torch.int64)
+    points = SPREAD_TAPS // 4**d
+    launch(
+        _spread,
+        (triton.cdiv(n, points),),
+        *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), mesh),
+        *(n, float(grid.spacing), unit, *_three(grid.shape)),
+        D=d,
+        TAPS=4**d,
+        POINTS=points,
+    )
+    return mesh.to(y.dtype).mul_(1 / unit)
+
+
+@kernel
+def _read(
+    y: tl.tensor,
+    origin: tl.tensor,
+    potential: tl.tensor,
+    force: tl.tensor,
+    z: tl.tensor,
+    n: tl.int64,
+    spacing_bits: tl.int64,
+    length0: tl.int64,
+    length1: tl.int64,
+    length2: tl.int64,
+    stride0: tl.int64,
+    stride1: tl.int64,
+    stride2: tl.int64,
+    D: tl.constexpr,
+    TAPS: tl.constexpr,
+    POINTS: tl.constexpr,
+) -> None:
+    tl.static_assert(D <= 3)
+    spacing = real(spacing_bits, y)
+    point = block_indices(POINTS)
+    i, tap = tl.minimum(point, n - 1)[None, :], tl.arange(0, TAPS)[:, None]
+    node0, spline0, slope0 = _taps(y, origin, i, tap, spacing, length0, 0, D)
+    node1, spline1, slope1 = _taps(y, origin, i, tap, spacing, length1, 1, D)
+    node2, spline2, slope2 = _taps(y, origin, i, tap, spacing, length2, 2, D)
+    values = tl.load(potential + node0 * stride0 + node1 * stride1 + node2 * stride2)
+    f0 = -0.5 * tl.sum(values * slope0 * spline1 * spline2, 0)
+    f1 = -0.5 * tl.sum(values * spline0 * slope1 * spline2, 0)
+    f2 = -0.5 * tl.sum(values * spline0 * spline1 * slope2, 0)
+    store_force(force + point * D, point < n, f0, f1, f2, D)
+    tl.store(z + point, tl.sum(values * spline0 * spline1 * spline2, 0), mask=point < n)
+
+
+def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
+    """See `plain.mesh.read`."""
+    n, d = y.shape
+    field = empty_field(y, n)
+    launch(
+        _read,
+        (triton.cdiv(n, READ_POINTS),),
+        *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), potential, *field),
+        *(n, float(grid.spacing), *_three(grid.shape), *_three(potential.stride())),
+        D=d,
+        TAPS=4**d,
+        POINTS=READ_POINTS,
+    )
+    return field

@@ -1,0 +1,66 @@
+"""The optimiser's step in one launch."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torch_tsne.kernels.layouts import GAIN_DECAY, GAIN_STEP, MAX_STEP, MIN_GAIN
+from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
+
+VALUES = 512  # coordinates per program
+
+
+@kernel
+def _update(
+    y: tl.tensor,
+    gradient: tl.tensor,
+    velocity: tl.tensor,
+    gains: tl.tensor,
+    n: tl.int64,
+    rate_bits: tl.int64,
+    momentum_bits: tl.int64,
+    GAIN_STEP: tl.constexpr,
+    GAIN_DECAY: tl.constexpr,
+    MIN_GAIN: tl.constexpr,
+    MAX_STEP: tl.constexpr,
+    D: tl.constexpr,
+    AXES: tl.constexpr,
+    POINTS: tl.constexpr,
+) -> None:
+    point, axis = block_indices(POINTS)[:, None], tl.arange(0, AXES)[None, :]
+    place, mask = point * D + axis, (point < n) & (axis < D)
+    position = tl.load(y + place, mask=mask, other=0)
+    slope = tl.load(gradient + place, mask=mask, other=0)
+    step = tl.load(velocity + place, mask=mask, other=0)
+    gain = tl.load(gains + place, mask=mask, other=0)
+    # Some versions of Triton round a bare constant to float32.
+    raised = gain + tl.full([], GAIN_STEP, gain.dtype)
+    lowered = gain * tl.full([], GAIN_DECAY, gain.dtype)
+    gain = tl.maximum(tl.where(step * slope < 0, raised, lowered), tl.full([], MIN_GAIN, gain.dtype))
+    step = real(momentum_bits, y) * step - real(rate_bits, y) * gain * slope
+    length, longest = tl.sqrt(tl.sum(step * step, 1))[:, None], tl.full([], MAX_STEP, gain.dtype)
+    step = tl.where(length <= longest, step, step * (longest / tl.maximum(length, longest)))
+    tl.store(gains + place, gain, mask=mask)
+    tl.store(velocity + place, step, mask=mask)
+    tl.store(y + place, position + step, mask=mask)
+
+
+def update(
+    y: Tensor, gradient: Tensor, velocity: Tensor, gains: Tensor, rate: float, momentum: float
+) -> None:
+    """See `plain.update.update`."""
+    n, d = y.shape
+    axes = triton.next_power_of_2(d)
+    points = max(1, VALUES // axes)
+    launch(
+        _update,
+        (triton.cdiv(n, points),),
+        *(y, gradient, velocity, gains, n, float(rate), float(momentum)),
+        GAIN_STEP=GAIN_STEP,
+        GAIN_DECAY=GAIN_DECAY,
+        MIN_GAIN=MIN_GAIN,
+        MAX_STEP=MAX_STEP,
+        D=d,
+        AXES=axes,
+        POINTS=points,
+    )
