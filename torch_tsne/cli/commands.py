@@ -52,7 +52,7 @@ def torch_tsne(context: click.Context) -> None:
 @click.option("--animate", metavar="FILE", help="The descent: .gif, or .mp4 with ffmpeg.")
 @click.option("--save-model", metavar="FILE", help="The model, for 'torch-tsne transform'.")
 @options.reading
-@options.features
+@options.standardize
 @options.estimator(lists=["perplexity"])
 @options.display
 def embed(
@@ -97,7 +97,7 @@ def transform(model: str, output: str | None, plot: str | None, **flags: Any) ->
 @torch_tsne.command()
 @_figure_file
 @options.reading
-@options.features
+@options.standardize
 @options.estimator(lists=options.SWEEPABLE)
 @options.display
 def sweep(plot: str | None, **flags: Any) -> None:
@@ -116,8 +116,6 @@ def sweep(plot: str | None, **flags: Any) -> None:
     if not grid and "perplexity" in given:
         raise click.UsageError("Nothing to sweep. Give a flag several values, as in --perplexity 5,30,100.")
     flags |= {name: values[0] for name, values in given.items() if name not in grid}
-    if "random_state" in grid and flags["init"] is None:
-        flags["init"] = "random"  # from the PCA start, every seed gives much the same map
     job = _job(flags, _figure(plot or unused_name(flags["path"], "_sweep.png")))
     from torch_tsne.cli import jobs
 
@@ -127,7 +125,7 @@ def sweep(plot: str | None, **flags: Any) -> None:
 @torch_tsne.command()
 @_figure_file
 @options.reading
-@options.features
+@options.standardize
 @options.estimator(lists=[])
 @options.display
 def compare(plot: str | None, **flags: Any) -> None:

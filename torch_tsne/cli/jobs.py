@@ -12,6 +12,7 @@ import numpy as np
 from torch_tsne.cli.outputs import Outputs
 from torch_tsne.cli.preparation import Preparation, settle_missing, warn_if_one_column_decides
 from torch_tsne.cli.reading import Dataset, Source, read
+from torch_tsne.cli.reading.arrays import to_numpy
 from torch_tsne.cli.reading.names import counted
 from torch_tsne.cli.writing import write_coordinates, write_figure, write_map
 
@@ -64,7 +65,8 @@ def embed(job: Job) -> None:
         from torch_tsne import storage
 
         model.set_params(callbacks=(), verbose=0)
-        storage.save(model, job.outputs.model, extras={"preparation": preparation and asdict(preparation)})
+        extras = {"preparation": preparation and asdict(preparation), "labels": data.label_name}
+        storage.save(model, job.outputs.model, extras=extras)
     if job.outputs.plot:
         write_map(job.outputs.plot, Y, data, job.title)
     if job.outputs.animation:
@@ -81,8 +83,8 @@ def transform(job: Job, path: str) -> None:
     from torch_tsne import TorchTSNE, storage
 
     model = TorchTSNE.load(path).set_params(**job.parameters)
-    saved = storage.read_extras(path).get("preparation")
-    preparation = Preparation(**saved) if saved else None
+    extras = storage.read_extras(path)
+    preparation = Preparation(**extras["preparation"]) if extras.get("preparation") else None
     if job.outputs.plot and model.n_components > 3:
         raise ValueError(
             f"A picture has 1, 2 or 3 dimensions, and the map in {path} has {model.n_components}."
@@ -92,11 +94,12 @@ def transform(job: Job, path: str) -> None:
     columns = preparation.columns if preparation else list(getattr(model, "feature_names_in_", ()))
 
     with _warnings_unless_it_fails():
-        data = read(replace(job.source, model_columns=tuple(columns)))
+        data = read(replace(job.source, model_columns=tuple(columns), model_labels=extras.get("labels")))
         if data.X.shape[1] != model.n_features_in_:
             raise ValueError(
                 f"{job.source.path} has {counted(data.X.shape[1], 'feature')}, "
                 f"and the model was fitted on {model.n_features_in_:,}."
+                + (" Choose them with --columns or --ignore." if data.features else "")
             )
         if columns and not data.has_header:
             warnings.warn(f"{job.source.path} names no columns, so they are taken in order.", stacklevel=1)
@@ -113,7 +116,7 @@ def transform(job: Job, path: str) -> None:
     if job.outputs.coordinates:
         write_coordinates(job.outputs.coordinates, Y, settled)
     if job.outputs.plot:
-        write_map(job.outputs.plot, Y, settled, job.title)
+        write_map(job.outputs.plot, Y, settled, job.title, saved=to_numpy(model.embedding_))
     job.close(f"Placed {counted(len(Y), 'row')} in {seconds:.1f} s")
 
 

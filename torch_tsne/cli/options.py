@@ -91,6 +91,13 @@ reading = together(
     ),
     click.option("--id", metavar="COLUMN", help="The column that names the rows; never a feature."),
     click.option(
+        "--columns",
+        metavar="A,B,...",
+        multiple=True,
+        help="Use only these columns as features: names, positions or patterns such as 'pixel*'.",
+    ),
+    click.option("--ignore", metavar="A,B,...", multiple=True, help="Carry these along, not as features."),
+    click.option(
         "--missing",
         type=click.Choice(["drop", "mean"]),
         help="Drop the rows with missing values, or fill in each column's mean.",
@@ -105,17 +112,7 @@ reading = together(
     ),
 )
 
-features = together(
-    click.option(
-        "--columns",
-        metavar="A,B,...",
-        multiple=True,
-        help="Use only these columns as features: names, positions or patterns such as 'pixel*'.",
-    ),
-    click.option("--ignore", metavar="A,B,...", multiple=True, help="Carry these along, not as features."),
-    click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1."),
-)
-
+standardize = click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
 device = click.option("--device", metavar="NAME", help="auto (the default), cpu, cuda, cuda:1, ...")
 
 display = together(

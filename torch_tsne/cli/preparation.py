@@ -75,19 +75,19 @@ def settle_missing(data: Dataset, missing: str | None, has_means: bool = False) 
     rows, columns, counts = _find(data.X, np.isnan)
     if not rows.size:
         return data, []
-    n, values = data.X.shape[0], counted(counts.sum(), "missing value")
+    n, values, worst = data.X.shape[0], counted(counts.sum(), "missing value"), int(counts.argmax())
     if missing is None:
         raise ValueError(
             f"The input has {values} in {len(rows):,} of {counted(n, 'row')}, the first at "
-            f"{_place(data, rows[0], columns[0])}. Pass --missing drop or --missing mean."
+            f"{_place(data, rows[0], columns[0])}. Pass --missing drop|mean to drop or fill them."
         )
     if missing == "mean":
         if counts.max() == n and not has_means:
-            raise ValueError(f"The input has no values in {data.column(counts.argmax())}, so it has no mean.")
+            raise ValueError(f"The input has no values in {data.column(worst)}, so it has no mean.")
         return data, [f"Filled in {values} with column means"]
     if len(rows) == n:
         raise ValueError(
-            f"Every row has a missing value, most often in {data.column(counts.argmax())}, "
+            f"Every row has a missing value, most often in {data.column(worst)}, "
             "so --missing drop leaves nothing. Use --missing mean."
         )
     if data.ids is None:  # else nothing in the output would say which rows are left

@@ -36,15 +36,22 @@ def write_coordinates(path: str, Y: np.ndarray, data: Dataset) -> None:
             writer.writerows(zip(*columns, strict=True))
 
 
-def write_map(path: str, Y: np.ndarray, data: Dataset, title: str | None) -> None:
-    """Draw the map as a picture, or as a page."""
+def write_map(
+    path: str, Y: np.ndarray, data: Dataset, title: str | None, saved: np.ndarray | None = None
+) -> None:
+    """Draw the map as a picture or as a page, over the points of a `saved` map in grey."""
     from torch_tsne import plot
 
+    labels = data.labels
+    ids = [f"{data.unit} {place}" for place in data.places] if data.ids is None else list(data.ids)
+    if saved is not None:
+        new = ["new"] * len(Y) if labels is None else labels
+        labels = np.array([*new, *[None] * len(saved)], dtype=object)
+        Y, ids = np.vstack([Y, saved]), ids + ["saved map"] * len(saved)
     if suffix(path) in PAGES:
-        ids = [f"{data.unit} {place}" for place in data.places] if data.ids is None else data.ids
-        plot.write_html(path, Y, data.labels, ids=ids, title=title)
+        plot.write_html(path, Y, labels, ids=ids, title=title)
     else:
-        figure: Any = plot.scatter(Y, data.labels, title=title).figure
+        figure: Any = plot.scatter(Y, labels, title=title).figure
         write_figure(path, figure)
 
 

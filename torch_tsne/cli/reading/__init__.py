@@ -44,6 +44,7 @@ def blaming(path: str | Path) -> Iterator[None]:
 
 
 def _read_input(source: Source) -> Dataset:
+    arrays: dict | None
     if source.path in BUILT_IN:
         arrays = _built_in(source.path)
     else:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_tsne.cli.reading.dataset import Dataset, Source
-from torch_tsne.cli.reading.names import LABEL_NAMES, find, fold, is_id_name, listing, tidy
+from torch_tsne.cli.reading.names import find, fold, is_id_name, listing, tidy, usual_labels
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 _FEATURE_NAMES = ("x", "data", "features", "embeddings", "embedding", "vectors")
@@ -62,7 +62,7 @@ def from_arrays(arrays: dict[str, Any], source: Source) -> Dataset:
         shape = tuple(arrays[label_name].shape)
         raise ValueError(f"the labels {label_name!r} have shape {shape}, and there are {n:,} rows.")
     if source.labels is None:
-        label_name = next((name for name in others if fold(name) in LABEL_NAMES), None)
+        label_name = usual_labels(others, source.model_labels)
     carried = {name: as_text(values) for name, values in others.items()}
     if source.id is None:
         words = [name for name in others if others[name].dtype.kind in "SU" and name != label_name]

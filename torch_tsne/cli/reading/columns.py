@@ -20,6 +20,7 @@ from torch_tsne.cli.reading.names import (
     listing,
     split_labels_file,
     tidy,
+    usual_labels,
 )
 from torch_tsne.cli.reading.numbers import Numbers, are_quantities, is_missing, parse, read_numbers
 
@@ -37,14 +38,16 @@ def from_table(table: Table, source: Source) -> Dataset:
         )
     id_name = None if source.id is None else _select([source.id], names, "--id")[0]
     set_aside = {label_name, id_name, *_select(source.ignore, names, "--ignore")}
-    if source.model_columns and table.has_header:
-        chosen = _model_columns(source.model_columns, names)
+    chosen = _select(source.columns, names, "--columns")
+    if source.model_columns and table.has_header and not chosen:
+        chosen, set_aside = _model_columns(source.model_columns, names), set()
+    if chosen:
+        candidates = {
+            name: _flags_as_numbers(table.columns[name]) for name in chosen if name not in set_aside
+        }
     else:
-        chosen = [name for name in _select(source.columns, names, "--columns") if name not in set_aside]
         set_aside |= {*table.index, *table.categories}
-    candidates = {name: _flags_as_numbers(table.columns[name]) for name in chosen} or {
-        name: cells for name, cells in table.columns.items() if name not in set_aside
-    }
+        candidates = {name: cells for name, cells in table.columns.items() if name not in set_aside}
     numbers = read_numbers(candidates, source.decimal, table.delimiter == ";", table.place)
     features = {name: read for name, read in numbers.items() if chosen or _is_feature(name, read, table)}
     if not features:
@@ -54,7 +57,7 @@ def from_table(table: Table, source: Source) -> Dataset:
 
     carried = {name: column_text(cells) for name, cells in table.columns.items() if name not in features}
     if source.labels is None:
-        label_name = next((name for name in carried if fold(name) in LABEL_NAMES), None)
+        label_name = usual_labels(carried, source.model_labels)
         if not chosen:
             _warn_of_classes(features)
     data = Dataset(
@@ -64,9 +67,9 @@ def from_table(table: Table, source: Source) -> Dataset:
         table.unit,
         features=tuple((name, read.values[0].size) for name, read in features.items()),
         has_header=table.has_header,
-        labels=None if label_name not in carried else label_values(carried[label_name]),
+        labels=None if label_name is None else label_values(column_text(table.columns[label_name])),
         label_name=label_name,
-        id_name=id_name or _find_ids(carried, table, label_name),
+        id_name=id_name if id_name in carried else _find_ids(carried, table, label_name),
     )
     return _without_summary_row(data, source.path)
 
@@ -162,6 +165,7 @@ def _are_codes(cells: pa.Array) -> bool:
     """Tell whether a column is whole numbers with leading zeros, as in 00417."""
     return bool(
         pa.types.is_large_string(cells.type)
+        and len(cells[0].as_py()) > 2
         and pc.all(pc.ascii_is_decimal(cells)).as_py()
         and pc.min(pc.binary_length(cells)).as_py() > 2
         and pc.any(pc.starts_with(cells, "0")).as_py()
@@ -178,6 +182,8 @@ def _refuse_wrong_cells(name: str, read: Numbers, table: Table) -> None:
         fix = f"pass --ignore {name!r} to carry the column as text"
         if row == 0 and not table.has_header:
             fix = f"pass --header-line {table.places[0]} if it is a column's name"
+        elif row == 0 and table.delimiter:
+            fix += f", or --header-line {table.places[0]} if the names are on that line"
         raise ValueError(
             f"{cell!r} at {table.place(row)}, column {name!r}, is not {expected}{more}. Correct it, or {fix}."
         )
@@ -185,7 +191,7 @@ def _refuse_wrong_cells(name: str, read: Numbers, table: Table) -> None:
 
 def _warn_of_classes(features: dict[str, Numbers]) -> None:
     for name, read in features.items():
-        if fold(name) in LABEL_NAMES and (fold(name) != "y" or len(np.unique(read.values)) <= _MOST_CLASSES):
+        if fold(name) in LABEL_NAMES and (fold(name) != "y" or len(np.unique(read.values)) == 2):
             warnings.warn(
                 f"The column {name!r} is used as a feature. If it holds the labels, pass --labels {name}.",
                 stacklevel=1,

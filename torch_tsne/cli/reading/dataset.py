@@ -24,6 +24,7 @@ class Source:
     encoding: str | None = None
     header_line: int | None = None
     model_columns: tuple[str, ...] = ()  # the features of a saved model, in its order
+    model_labels: str | None = None  # the column that coloured its map
 
 
 @dataclass(frozen=True)
@@ -72,11 +73,11 @@ class Dataset:
 
     def describe(self) -> list[str]:
         """Return the lines that say which columns are used, and for what."""
-        used = f": {listing((name for name, _ in self.features), limit=30)}" if self.features else ""
+        used = listing((name for name, _ in self.features), limit=30 if self.has_header else 8)
         origin = f" in {self.key!r}" if self.key else ""
         header = " (no header)" if self.features and not self.has_header else ""
         size = f"{counted(self.X.shape[0], 'row')}{header}, {counted(self.X.shape[1], 'feature')}"
-        lines = [f"Read {size}{origin}{used}"]
+        lines = [f"Read {size}{origin}{used and f': {used}'}"]
         if self.carried:
             names = (f"{name} (labels)" if name == self.label_name else name for name in self.carried)
             lines.append(f"Carried along, not features: {listing(names, limit=30)}")

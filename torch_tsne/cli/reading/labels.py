@@ -96,7 +96,9 @@ def _columns_of(rows: list[list[str]], n: int) -> dict[str, np.ndarray]:
                 names[-1] = "label"
                 warnings.warn("The first line of the labels, 0, is read as a header.", stacklevel=1)
             break
-        rows, names = candidate, ["label"] if width == 1 else [f"column_{i + 1}" for i in range(width)]
+        rows, names = candidate, [f"column_{i + 1}" for i in range(width)]
+        if width == 1 or (width == 2 and len({row[0] for row in rows}) == len(rows)):
+            names = [_INDEX, "label"][-width:]
         if len(rows) == n:
             if fold(rows[0][-1]) in LABEL_NAMES and _is_header(rows):
                 rows = rows[1:]  # one label short: the header must not stand in for it

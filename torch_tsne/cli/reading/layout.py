@@ -8,6 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import counted, distinct, fold, listing, tidy
@@ -16,6 +17,7 @@ from torch_tsne.cli.reading.splitting import SPACES, Row, body, filled, sample
 
 _CHUNK_CELLS = 2**20
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # as pandas and readr write a missing name back
+_COUNTER = re.compile(r"X|#|(?i:no\.?|nr\.?|number|row|sample|obs)")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ def lay_out(rows: Iterable[Row], source: Source, delimiter: str | None) -> Table
     names = distinct(f"column_{i + 1}" if unnamed[i] else name for i, name in enumerate(names))
     if header is not None:
         leading = unnamed.index(False) if False in unnamed else 0
+        if not leading and _COUNTER.fullmatch(names[0]) and _counts_rows(columns[0]):
+            leading = 1
     else:
         leading = int(bool(promised) or (width > 1 and _counts_rows(columns[0])))
     kept = {
@@ -96,8 +100,11 @@ def _find_header(
     if source.header_line or (not numeric and source.header_line is None):
         return head[0], head[1:]
 
+    has_spare_field = not any(cells[-1].strip() for cells in usual)
+    shortest = width - (has_spare_field or _could_name_rows([cells[0] for cells in usual]))
+
     def cells_in_numeric_columns(row: Row) -> list[str]:
-        cells = row.cells if len(row.cells) != width - 1 else ["", *row.cells]
+        cells = row.cells if len(row.cells) != width - 1 or has_spare_field else ["", *row.cells]
         return [cells[i] for i in numeric if i < len(cells)]
 
     def numbers(row: Row) -> int:
@@ -107,16 +114,19 @@ def _find_header(
         return sum(not looks_numeric(cell) and not is_missing(cell) for cell in cells_in_numeric_columns(row))
 
     def fits(row: Row) -> bool:
-        return width - 1 <= len(row.cells) and len(_without_empty_tail(_names(row.cells, width))) <= width
+        return shortest <= len(row.cells) and len(_without_empty_tail(_names(row.cells, width))) <= width
 
-    def worth(row: Row) -> tuple[bool, bool, int]:
+    def worth(row: Row) -> tuple[bool, bool, int, bool]:
         names = {fold(cell) for cell in row.cells if not is_missing(cell)}
-        return not row.cells[0].startswith("#"), fold(source.labels or "") in names, len(names)
+        is_followed = any(other.line == row.line + 1 for other in head)
+        return not row.cells[0].startswith("#"), fold(source.labels or "") in names, len(names), is_followed
 
     first = next((i for i, row in enumerate(head) if fits(row) and 2 * numbers(row) > len(numeric)), 0)
     above, below = head[:first], head[first:]
-    candidates = [row for row in above if fits(row) and 2 * words(row) >= len(numeric) and words(row)]
-    header = max(reversed(candidates), key=worth, default=None)
+    candidates = [
+        row for row in above if fits(row) and 2 * words(row) >= len(numeric) and words(row) > numbers(row)
+    ]
+    header = max(candidates, key=worth, default=None)
     if source.header_line == 0:
         header = None
     elif (header is None or 2 * worth(header)[2] <= width) and _names_are_numbers(below, numeric, width):
@@ -133,10 +143,11 @@ def _find_header(
         )
 
     if header is None:
-        # Rows with holes may come before the first full one; a title has nothing in these columns.
+        # Rows with holes may come before the first full one. A title has nothing in common with them.
         def is_data(row: Row) -> bool:
-            cells = cells_in_numeric_columns(row)
-            return numbers(row) > 0 or (not words(row) and any(map(str.strip, cells)))
+            shared = (a == b != "" for cells in usual for a, b in zip(row.cells, cells, strict=False))
+            marked = any(map(str.strip, cells_in_numeric_columns(row)))
+            return numbers(row) > 0 or (not words(row) and (marked or any(shared)))
 
         start = next((i for i, row in enumerate(above) if fits(row) and is_data(row)), first)
     else:
@@ -153,32 +164,47 @@ def _could_be_names(cells: list[str]) -> bool:
     return len(_without_empty_tail(cells)) > 1 and not cells[0].startswith("#")
 
 
+def _could_name_rows(cells: list[str]) -> bool:
+    """Tell whether cells are text, or whole numbers that do not repeat."""
+    return not _mostly_numeric(cells) or (
+        len(set(cells)) == len(cells) and not (_values(cells) % 1 > 0).any()
+    )
+
+
 def _mostly_numeric(cells: Iterable[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell)]
     return 2 * sum(map(looks_numeric, present)) > len(present)
 
 
 def _names_are_numbers(rows: list[Row], numeric: list[int], width: int) -> bool:
-    """Tell whether the first row is 0, 1, 2, ... as pandas writes it, or years, or wavelengths."""
+    """Tell whether the first row is 0, 1, 2, ... as pandas writes it, or years, wavelengths or codes."""
     if len(rows[0].cells) == width - 1:  # R's short header
         return len(rows) > 1 and not is_number(rows[1].cells[0]) and _is_ordered(_values(rows[0].cells))
     full = [[row.cells[i] for i in numeric] for row in rows if len(row.cells) >= width]
     grid = _values([cell for cells in full for cell in cells]).reshape(len(full), -1)
     given = ~np.isnan(grid[0])
     first, others = grid[0, given], grid[1:, given]
-    if len(first) < 2 or not len(others) or not _is_ordered(first):
+    if len(first) < 2 or not len(others) or len(set(first)) < len(first):
+        return False
+    corner, *beneath = (row.cells[0].strip() for row in rows)
+    if not corner and len(set(beneath) - {""}) == len(beneath) and _could_name_rows(beneath):
+        return True  # the empty corner above an index
+    if len(first) >= 5 and not (first % 1).any() and (others % 1 > 0).any(axis=1).all():
+        return True
+    if not _is_ordered(first):
         return False
     stands_out = (
         len(first) >= 5
         or not given.all()
-        or not rows[0].cells[0].strip()
         or bool(((others < first).all(axis=0) | (others > first).all(axis=0)).all())
     )
+    if len(first) >= 3 and np.mean([_is_even(row) for row in others]) > 0.5:
+        return False
     if first[0] in (0, 1) and (np.diff(first) == 1).all():
         as_integers = all(cell.strip().isdecimal() for cell, kept in zip(full[0], given, strict=True) if kept)
         return as_integers and (stands_out or bool((others % 1 > 0).any()))
     if len(first) >= 3 and _is_even(first):
-        return stands_out and not any(map(_is_even, others))
+        return stands_out
     return len(first) >= 10 and not any(map(_is_ordered, others))
 
 
@@ -264,10 +290,12 @@ def _transpose(rows: Iterator[Row], width: int) -> tuple[list[pa.Array], np.ndar
     """Return the columns and the rows' lines, holding few cells as Python strings at a time."""
     chunks, lines = [], []
     while chunk := list(islice(rows, max(1, _CHUNK_CELLS // width))):
-        chunks.append(pa.array(list(chain.from_iterable(row.cells for row in chunk)), pa.large_string()))
+        # Arrow splits a string much faster than it converts a list of them. No cell holds a NUL.
+        joined = pa.array(["\0".join(row.cells) for row in chunk], pa.large_string())
+        by_column = np.arange(len(chunk) * width).reshape(-1, width).T.ravel()
+        chunks.append((pc.split_pattern(joined, "\0").flatten().take(by_column), len(chunk)))
         lines += [row.line for row in chunk]
     if not lines:
         raise ValueError("there are no rows of data.")
-    cells = pa.concat_arrays(chunks)
-    chunks.clear()
-    return [cells.take(np.arange(i, len(cells), width)) for i in range(width)], np.array(lines)
+    columns = [pa.concat_arrays([cells.slice(i * n, n) for cells, n in chunks]) for i in range(width)]
+    return columns, np.array(lines)

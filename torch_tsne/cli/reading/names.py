@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 BUILT_IN = ("digits", "iris")
@@ -29,6 +29,12 @@ def find(wanted: str, names: Sequence[str]) -> str | None:
     if len(matches) > 1:
         raise ValueError(f"{wanted!r} could mean any of {listing(matches)}. Spell it as the file does.")
     return matches[0] if matches else None
+
+
+def usual_labels(names: Collection[str], preferred: str | None) -> str | None:
+    """Return the column to colour by when none is named: `preferred`, or one called like labels."""
+    wanted = LABEL_NAMES if preferred is None else (fold(preferred), *LABEL_NAMES)
+    return next((name for key in wanted for name in names if fold(name) == key), None)
 
 
 def is_id_name(name: str) -> bool:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from torch_tsne.cli.reading.numbers import looks_numeric
+from torch_tsne.cli.reading.numbers import is_number, looks_numeric
 
 SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # the rarer a character is inside cells, the earlier
@@ -76,10 +76,8 @@ def find_delimiter(lines: Sequence[str]) -> str:
         if rows and len((cells := body(rows))[0]) > 1:
             bodies[delimiter] = cells
     if "," in bodies and SPACES in bodies:
-        spaced = [cell for row in bodies[SPACES] for cell in row[1:]]
-        if all(map(looks_numeric, spaced)) and not any(
-            "," in row[0] and not looks_numeric(row[0]) for row in bodies[SPACES]
-        ):
+        with_commas = [cell for row in bodies[SPACES] for cell in row if "," in cell]
+        if all(is_number(cell) and not cell.endswith(",") for cell in with_commas):
             del bodies[","]  # decimal commas between spaces: 5,1 3,5
     for delimiter, cells in bodies.items():
         if 2 * sum(any(map(looks_numeric, row)) for row in cells) >= len(cells):

@@ -1,6 +1,7 @@
 """Files of tables: delimited text, word vectors, xlsx, Parquet and NumPy record arrays."""
 
 import datetime
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,12 @@ from torch_tsne.cli.reading.splitting import Row, filled, find_delimiter, split
 
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
 PARQUET_SUFFIXES = (".parquet", ".pq")
+_NOT_TABLES = {
+    "JSON": r'\{\s*"|\[\s*[\[{]',
+    "markup": r"(?i)<(\?xml|!doctype|html)",
+    "a Matrix Market file": "%%MatrixMarket",
+    "a LIBSVM file": r"[-+.0-9]+( [0-9]+:[-+.0-9eE]+)+ *\n",
+}
 
 
 def load_table(source: Source) -> Table:
@@ -29,8 +36,10 @@ def load_table(source: Source) -> Table:
     if path.suffix.lower() in PARQUET_SUFFIXES:
         return load_parquet(path)
     lines = read_lines(path, source.encoding)
-    if next((line.strip() for line in lines if line.strip()), "").startswith(('{"', "[{", "<?xml", "<!DOC")):
-        raise ValueError("this is JSON or markup, not a table. Save it as CSV or Parquet.")
+    start = "".join(lines[:3]).lstrip()
+    for what, pattern in _NOT_TABLES.items():
+        if re.match(pattern, start):
+            raise ValueError(f"this is {what}, which is not read. Save it as CSV, Parquet, npy or npz.")
     delimiter = source.delimiter or find_delimiter(lines)
     return lay_out(split(lines, delimiter), source, delimiter)
 

@@ -1,0 +1,156 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from tests.cli.samples import KINDS, NAMES, VALUES, lines, save, with_cell
+from torch_tsne.cli.reading import Source, read
+
+FRAME = pd.DataFrame(VALUES, columns=NAMES).assign(kind=KINDS)
+IDS = [f"t{i}" for i in range(30)]
+
+
+@pytest.fixture
+def table(tmp_path):
+    return save(tmp_path / "t.csv", lines())
+
+
+@pytest.mark.parametrize(
+    ("flags", "used"),
+    [
+        ({"ignore": ("Width",)}, [0, 2]),
+        ({"ignore": ("width,mass",)}, [0]),
+        ({"columns": ("mass", "1")}, [2, 0]),
+        ({"columns": ("*th",)}, [0, 1]),
+        ({"columns": ("*th",), "ignore": ("length",)}, [1]),
+        ({"labels": "mass"}, [0, 1]),
+        ({"id": "length"}, [1, 2]),
+    ],
+)
+def test_flags_choose_the_features_and_the_rest_is_carried(table, flags, used):
+    data = read(Source(table, **flags))
+    assert_array_equal(data.X, VALUES[:, used])
+    assert set(data.carried) == {*NAMES, "kind"} - {NAMES[i] for i in used}
+
+
+@pytest.mark.parametrize("flags", [{"labels": "knd"}, {"ignore": ("knd",)}, {"id": "knd"}])
+def test_an_unknown_name_lists_the_columns(table, flags):
+    with pytest.raises(ValueError, match=r"'knd'.*length, width, mass, kind"):
+        read(Source(table, **flags))
+
+
+def test_columns_that_leave_nothing_do_not_fall_back_to_the_others(table):
+    with pytest.raises(ValueError, match="no column of numbers"):
+        read(Source(table, columns=("mass",), labels="mass"))
+
+
+def test_ignoring_a_spoilt_column_keeps_its_text(tmp_path):
+    data = read(Source(save(tmp_path / "t.csv", with_cell("oops")), ignore=("width",)))
+    assert data.carried["width"][3] == "oops"
+
+
+def test_true_and_false_are_features_only_when_asked_for(tmp_path):
+    FRAME.assign(tall=VALUES[:, 0] > 3).to_csv(tmp_path / "t.csv")
+    assert read(Source(str(tmp_path / "t.csv"))).X.shape == (30, 3)
+    assert_array_equal(read(Source(str(tmp_path / "t.csv"), columns=("tall",))).X, VALUES[:, :1] > 3)
+
+
+def test_numeric_labels_are_numbers_and_keep_their_spelling(tmp_path):
+    data = read(Source(save(tmp_path / "t.csv", lines(";", ",")), labels="mass"))
+    assert_array_equal(data.labels, VALUES[:, 2])
+    assert data.carried["mass"][0] == str(VALUES[0, 2]).replace(".", ",")
+
+
+def test_text_labels_are_not_mistaken_for_missing_or_split_by_accents(tmp_path):
+    kinds = ["NA", "caf\u00e9", " cafe\u0301 "] * 10
+    assert set(read(Source(save(tmp_path / "t.csv", lines(kinds=kinds)), labels="kind")).labels) == {
+        "NA",
+        "café",
+    }
+
+
+def test_a_numeric_column_called_label_is_pointed_out(tmp_path):
+    FRAME.assign(label=np.arange(30) % 3).to_csv(tmp_path / "t.csv")
+    with pytest.warns(UserWarning, match="--labels label"):
+        read(Source(str(tmp_path / "t.csv")))
+
+
+def test_repeated_names_stay_apart(tmp_path):
+    data = read(Source(save(tmp_path / "t.csv", ["a,a,a,kind", *lines(header=False)])))
+    assert_array_equal(data.X, VALUES)
+
+
+def test_a_sheet_with_a_title_and_a_margin(tmp_path):
+    path = tmp_path / "t.XLSX"
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        pd.DataFrame({"Read me": ["Trees"]}).to_excel(book, sheet_name="About", index=False)
+        FRAME.assign(day=pd.Timestamp("2024-03-01")).to_excel(
+            book, sheet_name="Trees", startrow=2, startcol=1
+        )
+        book.sheets["Trees"]["A1"] = "Survey"
+        FRAME[:5].to_excel(book, sheet_name="Few", index=False)
+    with pytest.warns(UserWarning, match="sheet 'Trees'.*Few|Skipped row 1") as caught:
+        data = read(Source(str(path), labels="kind"))
+    assert len(caught) == 2
+    assert_array_equal(data.X, VALUES)
+    assert (data.carried["day"][0], data.places[0]) == ("2024-03-01", 4)
+    assert_array_equal(read(Source(str(path), key="few")).X, VALUES[:5])
+
+
+def test_a_bad_cell_in_a_sheet_is_named_by_its_row(tmp_path):
+    FRAME.assign(mass=[1.5, 2.5, "lost", *range(27)]).to_excel(tmp_path / "t.xlsx", index=False)
+    with pytest.raises(ValueError, match="'lost' at row 4, column 'mass'"):
+        read(Source(str(tmp_path / "t.xlsx")))
+
+
+def test_parquet_carries_its_index_categories_and_dates(tmp_path):
+    frame = FRAME.assign(plot=pd.Categorical(["1", "2"] * 15), day=pd.Timestamp("2024-03-01"))
+    frame.set_index(np.arange(30) ** 2).to_parquet(tmp_path / "t.parquet")
+    data = read(Source(str(tmp_path / "t.parquet"), labels="kind"))
+    assert_array_equal(data.X, VALUES)
+    assert_array_equal(data.labels, KINDS)
+    assert set(data.carried) == {"kind", "plot", "day", "index"}
+    assert data.ids[5] == "25"
+
+
+def test_parquet_with_a_column_of_vectors_and_a_null(tmp_path):
+    pd.DataFrame({"id": IDS, "vector": [None, *VALUES[1:]]}).to_parquet(tmp_path / "t.parquet")
+    data = read(Source(str(tmp_path / "t.parquet")))
+    assert_array_equal(data.X, np.vstack([[np.nan] * 3, VALUES[1:]]))
+    assert list(data.ids) == IDS
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("l.txt", list(KINDS)),
+        ("l.txt", [*KINDS[:4], "", *KINDS[4:], "", ""]),
+        ("l.csv", ["species", *KINDS]),
+        ("l.csv", [",species", *(f"{i},{kind}" for i, kind in enumerate(KINDS))]),
+        ("l.csv", [f"{i},{kind}" for i, kind in enumerate(KINDS)]),
+        ("l.tsv", ["note\tlabel", *(f"x\t{kind}" for kind in KINDS)]),
+    ],
+)
+def test_labels_from_a_text_file(tmp_path, table, name, rows):
+    assert_array_equal(read(Source(table, labels=save(tmp_path / name, rows))).labels, KINDS)
+
+
+def test_labels_from_an_array_or_a_named_column(tmp_path, table):
+    np.save(tmp_path / "y.npy", np.arange(30) % 3)
+    assert_array_equal(read(Source(table, labels=str(tmp_path / "y.npy"))).labels, np.arange(30) % 3)
+    other = save(tmp_path / "other.csv", lines(";"))
+    assert_array_equal(read(Source(table, labels=f"{other}:Mass")).labels, VALUES[:, 2])
+    with pytest.raises(ValueError, match="FILE:COLUMN"):
+        read(Source(table, labels=other))
+
+
+@pytest.mark.parametrize("rows", [KINDS[1:], [*KINDS, "oak"], ["label", *KINDS[1:]], map(str, range(1, 32))])
+def test_a_wrong_number_of_labels_is_refused(tmp_path, table, rows):
+    with pytest.raises(ValueError, match=r"(29|31) labels, and the input has 30 rows"):
+        read(Source(table, labels=save(tmp_path / "l.txt", rows)))
+
+
+def test_labels_follow_a_shared_id_column(tmp_path):
+    FRAME[NAMES].assign(id=IDS).to_csv(tmp_path / "t.csv", index=False)
+    pd.DataFrame({"ID": IDS, "species": KINDS})[::-1].to_csv(tmp_path / "l.csv", index=False)
+    assert_array_equal(read(Source(str(tmp_path / "t.csv"), labels=str(tmp_path / "l.csv"))).labels, KINDS)
