@@ -56,7 +56,7 @@ class Case:
         """Return rows of 0 to 150 entries, and the hub's."""
         lengths = [max((37 * row) % 151, self.hub * (row == self.n // 2)) for row in self.rows]
         starts = self.integers([0, *lengths]).cumsum(0)
-        columns, values = self.uniform(2, sum(lengths), seed=1).abs()
+        columns, values = (self.uniform(sum(lengths), seed=seed).abs() for seed in (5, 6))
         return SparseRows(starts, (columns * self.n).int().clamp(max=self.n - 1), values, self.rows.start)
 
     def grid(self) -> Grid:
@@ -134,7 +134,13 @@ RUNS: dict[str, Callable[[Kernels, Case], Iterable]] = {
     run.__name__[1:]: run
     for run in (_attraction, _all_pairs, _log_row_sums, _spread, _read, _near_field, _walk, _update)
 }
-ON_A_MESH_OR_TREE = ("spread", "read", "near_field", "walk")  # at most three dimensions, and no Gaussian
+
+
+def kernels_for(case: Case) -> list[str]:
+    """Return the kernels that take the case. Meshes and trees have up to three axes, and no Gaussian."""
+    if case.d <= 3 and case.dof != GAUSSIAN:
+        return list(RUNS)
+    return [name for name in RUNS if name not in ("spread", "read", "near_field", "walk")]
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:

@@ -43,7 +43,7 @@ def _all_pairs(
     row = block_indices(TARGETS)
     i = (first + tl.minimum(row, m - 1))[None, :]
     part = tl.program_id(1).to(tl.int64)
-    first_axis = tl.program_id(2) * AXES
+    first_axis = tl.program_id(2).to(tl.int64) * AXES
     slot = tl.arange(0, AXES)[:, None]
     force = tl.full([AXES, TARGETS], 0, dof.dtype)
     z = tl.full([TARGETS], 0, dof.dtype)

@@ -1,0 +1,166 @@
+"""A stand-in accelerator: it computes on the CPU, but is as strict as CUDA and keeps a log.
+
+Importing this module registers the device for the rest of the process, so only a process of its own may.
+"""
+
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from traceback import walk_stack
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+
+class _Module(backend_registration._DummyBackendModule):
+    def get_amp_supported_dtype(self):
+        return [torch.float16, torch.bfloat16]
+
+    def synchronize(self, device=None):
+        pass
+
+
+backend_registration._setup_privateuseone_for_python_backend("standin", _Module())
+DEVICE, HOST = torch.device("standin", 0), torch.device("cpu")
+
+# On CUDA these wait for the device, because the host needs a value, a size or an error code.
+WAITING = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount", "_unique2"}
+WAITING |= {"unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
+# On CUDA and floats these differ from run to run, or raise under torch.use_deterministic_algorithms(True).
+UNREPEATABLE = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "cumsum", "bincount"}
+UNREPEATABLE |= {"histc", "median.dim", "nanmedian.dim", "kthvalue"}
+FLOATS_ONLY = {"mm", "addmm", "bmm", "mv", "dot"}
+INDEXING = {"index", "index_put", "_index_put_impl"}  # their indices may be on the host
+FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "_local_scalar_dense"}
+
+
+@dataclass
+class Log:
+    """Each counter is by operation and the line of torch_tsne that asked for it."""
+
+    operations: Counter = field(default_factory=Counter)  # that compute on the device
+    waits: Counter = field(default_factory=Counter)  # read-backs and uploads
+    host_sizes: Counter = field(default_factory=Counter)  # the most elements computed on the host
+
+
+def caller():
+    for frame, line in walk_stack(None):
+        if frame.f_globals.get("__name__", "").startswith("torch_tsne"):
+            return f"{Path(frame.f_code.co_filename).name}:{line}"
+    return "elsewhere"
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, inner):
+        outer = cls._make_wrapper_subclass(
+            cls, inner.shape, inner.stride(), inner.storage_offset(), dtype=inner.dtype, device=DEVICE
+        )
+        outer.inner = inner
+        return outer
+
+    def __repr__(self):
+        return f"OnDevice({self.inner})"
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def __reduce_ex__(self, protocol):
+        raise TypeError("A pickle of a tensor on an accelerator does not load on a machine without one.")
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, arguments=(), keywords=None):
+        return _dispatch(Log(), operation, arguments, keywords or {})
+
+
+def _check(name, full_name, arguments, tensors):
+    """Raise where CUDA would, or where its result would not be repeatable."""
+    strangers = [t for t in tensors if not isinstance(t, OnDevice) and t.dim()]
+    if name in INDEXING and isinstance(arguments[0], OnDevice):
+        strangers = [t for t in strangers if not any(t is index for index in arguments[1])]
+    if strangers and name not in ("copy", "_to_copy"):
+        raise RuntimeError(f"Expected all tensors to be on the same device in {full_name}")
+    if {name, full_name} & UNREPEATABLE and any(t.is_floating_point() for t in tensors):
+        raise RuntimeError(f"{full_name} is not repeatable on CUDA")
+    if name in FLOATS_ONLY and not tensors[0].is_floating_point():
+        raise RuntimeError(f"{full_name} is not implemented for integers on CUDA")
+
+
+def _waits(name, arguments, keywords, tensors, to_device):
+    if name in INDEXING:
+        indices = [index for index in arguments[1] if index is not None]
+        return any(index.dtype == torch.bool or not isinstance(index, OnDevice) for index in indices)
+    if name in ("copy", "_to_copy"):
+        return any(isinstance(t, OnDevice) != to_device for t in tensors)
+    return name in WAITING or (name == "repeat_interleave" and keywords.get("output_size") is None)
+
+
+def _dispatch(log, operation, arguments, keywords):
+    name = operation.overloadpacket.__name__.removesuffix("_")
+    tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
+    from_device = any(isinstance(t, OnDevice) for t in tensors)
+    target = keywords.get("device") or (arguments[0].device if name == "copy" else None)
+    to_device = target.type == DEVICE.type if target else from_device
+    computes = not (operation.is_view or name in FREE)
+    if not (from_device or to_device):
+        result = operation(*arguments, **keywords)
+        if computes:
+            sizes = [t.numel() for t in tree_leaves((tensors, result)) if isinstance(t, torch.Tensor)]
+            log.host_sizes |= {f"{name} at {caller()}": max(sizes, default=0)}
+        return result
+    if from_device:
+        _check(name, operation.__name__, arguments, tensors)
+    if keywords.get("generator") is not None:
+        raise RuntimeError(f"Expected a generator on the device in {name}")
+    if _waits(name, arguments, keywords, tensors, to_device):
+        log.waits[f"{name} at {caller()}"] += 1
+    elif computes:
+        log.operations[f"{name} at {caller()}"] += 1
+    inner_arguments, inner_keywords = tree_map(_on_host, (arguments, keywords))
+    result = operation(*inner_arguments, **inner_keywords)
+    if not to_device:
+        return result
+    result = tree_map_only(torch.Tensor, OnDevice, result)
+    return return_and_correct_aliasing(operation, arguments, keywords, result) if from_device else result
+
+
+def _on_host(value):
+    return value.inner if isinstance(value, OnDevice) else HOST if isinstance(value, torch.device) else value
+
+
+class _Dispatch(TorchDispatchMode):
+    def __init__(self, log):
+        super().__init__()
+        self.log = log
+
+    def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+        return _dispatch(self.log, operation, arguments, keywords or {})
+
+
+class _FromPython(TorchFunctionMode):
+    """Torch builds tensors from Python values below the dispatcher, where the stand-in does not exist."""
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        keywords = dict(keywords or {})
+        if function is torch.Tensor.new_tensor:
+            like, *arguments = arguments
+            function, keywords = torch.tensor, {"dtype": like.dtype, "device": like.device, **keywords}
+        if function in (torch.tensor, torch.as_tensor) and not isinstance(arguments[0], torch.Tensor):
+            device = keywords.pop("device", None) or HOST
+            return function(*arguments, **keywords).to(device)
+        if function is torch.Tensor.__setitem__ and isinstance(arguments[2], (int, float)):
+            arguments = *arguments[:2], torch.tensor(arguments[2], dtype=arguments[0].dtype)
+        return function(*arguments, **keywords)
+
+
+@contextmanager
+def accelerator():
+    """Make DEVICE usable, and yield the log of what happens."""
+    log = Log()
+    with _FromPython(), _Dispatch(log):
+        yield log

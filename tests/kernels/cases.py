@@ -1,0 +1,29 @@
+"""The inputs on which every backend must agree with plain torch.
+
+Each combination of dimension, dtype and tail is compiled separately, so a few of those carry all the shapes.
+"""
+
+import math
+
+import torch
+
+from torch_tsne.kernels.checks import Case, kernels_for
+from torch_tsne.tail import GAUSSIAN
+
+CASES = {
+    "round": Case(32),
+    "two points": Case(2),
+    "empty share": Case(20, share=range(5, 5)),
+    "share across blocks, with a hub": Case(301, share=range(141, 160), hub=2100),
+    "far point": Case(19, stray=1e5),
+    "1-D": Case(23, 1),
+    "3-D, float64, heavy tail, share": Case(45, 3, torch.float64, 0.7, share=range(7, 40)),
+    "19-D, Gaussian, share": Case(15, 19, dof=GAUSSIAN, share=range(3, 15)),
+}
+CHECKS = [(label, name) for label, case in CASES.items() for name in kernels_for(case)]
+
+# Several programs of every kind. The walk and the attraction have those in the cases above.
+WIDE = Case(277)
+WIDE_KERNELS = ("all_pairs", "log_row_sums", "spread", "read", "update")
+
+STRAYS = [Case(19, stray=value) for value in (math.nan, math.inf, -1e30)]

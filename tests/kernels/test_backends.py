@@ -1,0 +1,62 @@
+"""The backend that each device gets, against plain torch: Numba on the CPU and Triton on CUDA."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.kernels.cases import CASES, CHECKS, STRAYS
+from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels.checks import RUNS, TOLERANCE, Case, kernel_error
+from torch_tsne.kernels.plain import Kernels
+
+
+@pytest.fixture
+def device(device):
+    return torch.empty(0, device=device).device
+
+
+def fused(device, threads=2):
+    return select_kernels("numba" if device.type == "cpu" else "triton", device, threads)
+
+
+@pytest.mark.parametrize(("label", "name"), CHECKS)
+def test_a_kernel_agrees_with_plain_torch(device, label, name):
+    case = replace(CASES[label], device=device)
+    assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_large_input_agrees_too_and_gives_the_same_bits_on_any_number_of_threads(device, name):
+    case = Case(9001 if name in ("spread", "read", "update") else 1501, hub=70_000, device=device)
+    assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+    for one, three in zip(
+        RUNS[name](fused(device, 1), case), RUNS[name](fused(device, 3), case), strict=True
+    ):
+        assert torch.equal(one, three)
+
+
+@pytest.mark.parametrize("case", STRAYS, ids=lambda case: str(case.stray))
+def test_a_lost_point_stays_on_the_mesh_and_in_the_lattice(device, case):
+    case = replace(case, device=device)
+    for name in ("spread", "read"):
+        assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+    z = RUNS["near_field"](fused(device), case)[1]
+    assert z.isfinite().sum() >= case.n - 1
+
+
+@pytest.mark.parametrize("case", [CASES["round"], CASES["3-D, float64, heavy tail, share"], *STRAYS])
+def test_points_are_sorted_into_the_same_cells(device, case):
+    case = replace(case, device=device)
+    found, expected = (k.sort_into_cells(case.points(), case.lattice()) for k in (fused(device), Kernels()))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_put_undoes_take_and_leaves_zeros_elsewhere(device, backend):
+    kernels, y = select_kernels(backend, device, 2), Case(9, device=device).points()
+    for rows in ([4, 0, 7], [], [8, 6, 4, 2, 0, 1, 3, 5, 7]):
+        index, expected = torch.tensor(rows, dtype=torch.int64, device=device), torch.zeros_like(y)
+        expected[index] = y[index]
+        assert torch.equal(kernels.take(y, index), y[index])
+        assert torch.equal(kernels.put(y[index], index, len(y)), expected)

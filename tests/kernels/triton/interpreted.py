@@ -1,0 +1,110 @@
+"""Runs under TRITON_INTERPRET=1, which must be set before Python starts, and prints its findings as JSON.
+
+Every load, store and atomic addition is checked against the bounds of the launch's own tensors.
+"""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+from triton.runtime import interpreter
+
+from tests.kernels.cases import CASES, CHECKS, STRAYS, WIDE, WIDE_KERNELS
+from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels.checks import RUNS, TOLERANCE, kernel_error
+from torch_tsne.kernels.layouts import Grid, SparseRows
+from torch_tsne.kernels.triton.launch import LaunchError
+from torch_tsne.tensors import CPU
+
+
+def patch_the_language_once():
+    """The interpreter patches triton.language anew at each call of a helper, which is most of its time."""
+    patch, patched = interpreter._patch_lang, set()
+
+    def once(function):
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            patch(function)
+        return SimpleNamespace(restore=lambda: None)
+
+    interpreter._patch_lang = once
+
+
+def check_bounds():
+    extents = []
+    run = interpreter.InterpretedFunction.run
+
+    def noting_extents(function, *arguments, **keywords):
+        extents.clear()
+        for tensor in arguments:
+            if isinstance(tensor, torch.Tensor) and tensor.numel():
+                last = sum(
+                    (size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True)
+                )
+                extents.append((tensor.data_ptr(), tensor.data_ptr() + last * tensor.element_size()))
+        return run(function, *arguments, **keywords)
+
+    def checked(access, pointers_at, mask_at):
+        def method(builder, *arguments):
+            addresses = arguments[pointers_at].data[arguments[mask_at].data][:, None]
+            low, high = np.array(extents, dtype=np.uint64).T
+            if not ((addresses >= low) & (addresses <= high)).any(axis=1).all():
+                raise IndexError("out of bounds")
+            return access(builder, *arguments)
+
+        return method
+
+    interpreter.InterpretedFunction.run = noting_extents
+    builder = interpreter.InterpreterBuilder
+    builder.create_masked_load = checked(builder.create_masked_load, 0, 1)
+    builder.create_masked_store = checked(builder.create_masked_store, 0, 2)
+    builder.create_atomic_rmw = checked(builder.create_atomic_rmw, 1, 3)
+
+
+def errors_in_tolerances(kernels):
+    checks = [(label, name, CASES[label]) for label, name in CHECKS]
+    checks += [("wide", name, WIDE) for name in WIDE_KERNELS]
+    checks += [(case.stray, name, case) for case in STRAYS for name in ("spread", "read")]
+    return {
+        f"{name}: {label}": kernel_error(kernels, name, case) / TOLERANCE[case.dtype]
+        for label, name, case in checks
+    }
+
+
+def bounds_faults(kernels):
+    """Return what a NaN point raises, and a column past the map, which shows that the check works."""
+    bad = SparseRows(torch.tensor([0, 1]), torch.tensor([2**24], dtype=torch.int32), torch.ones(1))
+    faults = {}
+    runs = {name: lambda run=run: run(kernels, STRAYS[0]) for name, run in RUNS.items()}
+    for name, run in {
+        **runs,
+        "bad column": lambda: kernels.attraction(bad, torch.ones(3, 2), 1, False),
+    }.items():
+        try:
+            run()
+        except LaunchError as error:
+            faults[name] = str(error)
+    return faults
+
+
+def spreading(kernels):
+    y, grid = WIDE.points(), WIDE.grid()
+    crowd = kernels.spread(torch.full((1023, 1), 2.0), Grid(torch.zeros(1), 1.0, (5,)))
+    return {
+        "ignores order": torch.equal(kernels.spread(y, grid), kernels.spread(y.flip(0), grid)),
+        "crowd": crowd.tolist(),
+    }
+
+
+if __name__ == "__main__":
+    np.seterr(all="ignore")
+    patch_the_language_once()
+    check_bounds()
+    kernels = select_kernels("triton", CPU, 1)
+    findings = {
+        "errors": errors_in_tolerances(kernels),
+        "bounds": bounds_faults(kernels),
+        "spreading": spreading(kernels),
+    }
+    print(json.dumps(findings))

@@ -1,0 +1,39 @@
+"""Every kernel compiles to machine code, with the signatures and constants that its launcher produces."""
+
+import re
+
+import pytest
+import torch
+
+from torch_tsne.kernels.checks import Case
+from torch_tsne.tail import GAUSSIAN
+
+offline = pytest.importorskip("tests.kernels.triton.offline")
+
+PAIR_KERNELS = {"_attract", "_add_pieces", "_all_pairs", "_log_row_sums", "_update"}
+KERNELS = PAIR_KERNELS | {"_spread", "_read", "_near_field", "_walk"}
+
+
+@pytest.mark.parametrize(
+    ("capability", "case", "kernels"),
+    [
+        (80, Case(40), KERNELS),
+        (90, Case(40, 3, dof=0.5), KERNELS),
+        (100, Case(40, 1, torch.float64), KERNELS),
+        (80, Case(40, 5, dof=GAUSSIAN), PAIR_KERNELS),
+    ],
+)
+def test_every_kernel_compiles_with_64_bit_offsets(capability, case, kernels):
+    records = offline.compile_for(capability, case)
+    assert {record.name for record in records} == kernels
+    for record in records:
+        code = record.compiled.asm
+        assert f".target sm_{capability}" in code["ptx"]
+        assert code["cubin"].startswith(b"\x7fELF")
+        assert not re.search(r"arith\.muli .*i32", code["ttir"]), record.name
+
+
+def test_other_sizes_compile_nothing_new():
+    one, other = Case(40), Case(64, share=range(4, 5))
+    known = {record.compiled.hash for record in offline.compile_for(80, one)}
+    assert {record.compiled.hash for record in offline.compile_for(80, other)} <= known

@@ -1,0 +1,41 @@
+"""The Triton kernels, run on the CPU by Triton's interpreter."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.kernels.cases import CHECKS
+
+pytest.importorskip("triton")
+
+
+@pytest.fixture(scope="module")
+def findings(pytestconfig):
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.kernels.triton.interpreted"],
+        env={**os.environ, "TRITON_INTERPRET": "1"},
+        cwd=pytestconfig.rootpath,
+        capture_output=True,
+        text=True,
+        timeout=1800,
+    )
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_every_kernel_agrees_with_plain_torch(findings):
+    assert len(findings["errors"]) > len(CHECKS)
+    assert {check: error for check, error in findings["errors"].items() if not error <= 1} == {}
+
+
+def test_a_nan_point_takes_no_kernel_out_of_bounds(findings):
+    assert list(findings["bounds"]) == ["bad column"]
+    assert "out of bounds" in findings["bounds"]["bad column"]
+
+
+def test_spreading_ignores_the_order_of_the_points_and_holds_them_all_on_one_node(findings):
+    assert findings["spreading"]["ignores order"]
+    assert findings["spreading"]["crowd"] == pytest.approx([0, 1023 / 6, 1023 * 4 / 6, 1023 / 6, 0])
