@@ -36,3 +36,8 @@ def smooth_weight(s: Tensor, dof: float, cutoff: float) -> Tensor:
     c0, c1, c2, c3 = taylor(cutoff**2, dof)
     v = (cutoff**2 - s).clamp(min=0)
     return torch.where(v > 0, c0 + v * (c1 + v * (c2 + v * c3)), weight(s, dof))
+
+
+def dof_of(variant: str, dof: float) -> float:
+    """Return the tail that a variant uses."""
+    return dof if variant == "tsne" else GAUSSIAN

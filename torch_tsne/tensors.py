@@ -52,3 +52,10 @@ def inverse_permutation(order: Tensor) -> Tensor:
 def nonzero(divisor: Tensor) -> Tensor:
     """Return a non-negative divisor with its zeros replaced by ones."""
     return torch.where(divisor > 0, divisor, 1)
+
+
+def sparse_product(starts: Tensor, columns: Tensor, values: Tensor, dense: Tensor) -> Tensor:
+    """Return a CSR matrix times a dense one. Unlike torch's sparse tensors, this runs on every device."""
+    return torch.nn.functional.embedding_bag(
+        columns.long(), dense.contiguous(), starts[:-1], mode="sum", per_sample_weights=values
+    )

@@ -68,6 +68,7 @@ class Grid:
     origin: Tensor  # (d,)
     spacing: float
     shape: tuple[int, ...]
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # a backend's own
 
 
 @dataclass(frozen=True, eq=False)

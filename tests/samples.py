@@ -1,0 +1,25 @@
+"""Inputs and judgements that many tests share. None of it uses the code under test."""
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+
+
+def make_blobs(rows=240, columns=10, clusters=4, seed=0):
+    """Return float32 features and labels of well-separated Gaussian clusters."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(rows) % clusters
+    centres = 10 * rng.normal(size=(clusters, columns))
+    return (centres[labels] + rng.normal(size=(rows, columns))).astype(np.float32), labels
+
+
+def to_numpy(values):
+    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def assert_good_map(Y, labels, least=0.97):
+    """Assert that the map is finite, and that most points' five nearest neighbours share their label."""
+    Y = to_numpy(Y)
+    assert np.isfinite(Y).all()
+    nearest = cKDTree(Y).query(Y, 6)[1][:, 1:]
+    assert (labels[nearest] == labels[:, None]).mean() >= least

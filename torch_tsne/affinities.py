@@ -1,0 +1,197 @@
+"""P: from each row's neighbours to the joint probabilities."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_tsne.calibration import calibrate, feasible_perplexities
+from torch_tsne.frame import times_power_of_two
+from torch_tsne.guest import own_context
+from torch_tsne.inputs import Matrix, as_matrix
+from torch_tsne.job import Job, make_job
+from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.memory import in_blocks, require
+from torch_tsne.neighbors import Neighbors, find_neighbors
+from torch_tsne.neighbors.metrics import Metric
+from torch_tsne.parameters import check_parameters
+from torch_tsne.team import ALONE, Team
+from torch_tsne.tensors import indices, inverse_permutation, take_rows, widest_float
+
+NEIGHBORS_PER_PERPLEXITY = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Affinities:
+    """The joint probabilities P of n rows. Made by `joint_probabilities`.
+
+    Attributes
+    ----------
+    sigmas, perplexities : Tensor of shape (n,), or (n, scales) for several perplexities
+        Each row's Gaussian bandwidth, and the perplexity that it reached.
+    neighbor_recall : float
+        The share of the true neighbours that the search found, measured on a sample of rows.
+    """
+
+    sigmas: Tensor
+    perplexities: Tensor
+    neighbor_recall: float
+    _rows: SparseRows  # the team's share of P, with rows and columns counted in `_order`
+    _order: Tensor | None
+    _conditional_entropy: float  # Σi H(p(·|i)), which plain SNE's loss needs
+    _team: Team = field(default=ALONE)
+
+    def __len__(self) -> int:
+        return len(self.sigmas)
+
+    def __repr__(self) -> str:
+        return f"Affinities(n={len(self)}, entries={len(self._rows.values)}, device='{self.sigmas.device}')"
+
+    def _entries(self) -> tuple[Tensor, Tensor]:
+        rows, columns = self._rows.entry_rows() + self._rows.first, self._rows.columns.long()
+        if self._order is None:
+            return rows, columns
+        return take_rows(self._order, rows), take_rows(self._order, columns)
+
+    def to_dense(self) -> Tensor:
+        """Return P as an (n, n) tensor on its device. In a distributed fit, only this rank's share is filled."""
+        values, n = self._rows.values, len(self)
+        require(n * n * values.element_size(), values.device, f"A dense P of {n:,} rows", "Use to_scipy().")
+        return values.new_zeros(n, n).index_put_(self._entries(), values)
+
+    def to_scipy(self) -> sp.csr_matrix:
+        """Return P as a SciPy CSR matrix. In a distributed fit, only this rank's share is filled."""
+        entries = tuple(part.cpu().numpy() for part in self._entries())
+        return sp.csr_matrix((self._rows.values.cpu().numpy(), entries), shape=(len(self), len(self)))
+
+
+def neighbor_count(perplexities: Sequence[float], n: int, n_neighbors: int | str | None) -> int:
+    """Return how many neighbours each of n rows gets."""
+    if n_neighbors is None:
+        return n - 1
+    if n_neighbors == "auto":
+        return min(n - 1, max(1, int(NEIGHBORS_PER_PERPLEXITY * max(perplexities))))
+    if min(int(n_neighbors), n - 1) < max(perplexities):
+        raise ValueError(
+            f"n_neighbors={n_neighbors} cannot reach perplexity {max(perplexities):g}. Use at least that many."
+        )
+    return min(int(n_neighbors), n - 1)
+
+
+def require_room(matrix: Matrix, metric: Metric, k: int, job: Job, reduced_to: int | None = None) -> None:
+    """Refuse a job whose search or symmetrisation cannot fit in memory."""
+    n, d = matrix.shape
+    columns = min(d, reduced_to) if reduced_to else 0 if matrix.is_sparse or metric.is_precomputed else d
+    item = job.dtype.itemsize
+    entries = math.ceil(n / job.team.size) * k
+    points = 4 * n * columns * item  # framed, sorted, and packed twice
+    # At the peak: the neighbours, C, Cᵀ, and their sum with up to twice the entries.
+    need = max(points + entries * (4 + item), int(entries * 4.6 * (4 + item)))
+    if k == n - 1:
+        job_name, advice = f"A dense P of {n:,} rows", 'Use method="auto", which keeps only near neighbours.'
+    else:
+        job_name, advice = (
+            f"P of {n:,} rows with {k} neighbours each",
+            "Lower the perplexity, set pca_components, or map a sample.",
+        )
+    require(need, job.device, job_name, advice)
+
+
+def _conditional(
+    neighbors: Neighbors, k: int, perplexities: Sequence[float], job: Job, advance: Callable[[int], object]
+) -> tuple[SparseRows, Tensor]:
+    """Return p(j|i) / 2n, and for each row its sigmas, its perplexities and its entropy."""
+    m, scales = len(neighbors.distances), len(perplexities)
+    values = torch.empty(m, k, dtype=job.dtype, device=job.device)
+    facts = values.new_empty(m, 2 * scales + 1, dtype=widest_float(job.device))
+
+    def block(start: int, stop: int) -> None:
+        distances = neighbors.distances[start:stop, :k]
+        p, sigmas, reached = calibrate(
+            distances.to(torch.promote_types(distances.dtype, job.dtype)), perplexities
+        )
+        values[start:stop] = p / (2 * neighbors.n)
+        entropy = reached.log() if scales == 1 else -torch.xlogy(p, p).sum(dim=1, keepdim=True)
+        sigmas = times_power_of_two(sigmas.to(facts.dtype), -neighbors.exponent)
+        facts[start:stop] = torch.cat([sigmas, reached.to(facts.dtype), entropy.to(facts.dtype)], dim=1)
+
+    in_blocks(range(m), 10 * k * values.element_size(), job.device, block, advance)
+    starts, columns = indices(range(0, (m + 1) * k, k), job.device), neighbors.indices[:, :k].reshape(-1)
+    return SparseRows(starts, columns, values.view(-1), job.team.share(neighbors.n).start), facts
+
+
+def affinities_of(neighbors: Neighbors, k: int, perplexities: Sequence[float], job: Job) -> Affinities:
+    """Return P = C + Cᵀ, where C = p(j|i) / 2n over each row's first k neighbours."""
+    n, share, kernels = neighbors.n, job.team.share(neighbors.n), job.kernels
+    with job.stage("affinities", len(share)) as bar:
+        conditional, facts = _conditional(neighbors, k, perplexities, job, bar.update)
+        transposed = kernels.transpose(conditional, n)
+        del conditional
+        # Transposing twice sorts each row's columns, as adding needs.
+        conditional = kernels.transpose(transposed, n).section(share.start, share.stop)
+        joint = reduce(kernels.add, job.team.exchange(transposed), conditional)
+        facts = job.team.concatenate(facts)
+        if neighbors.order is not None:
+            facts = take_rows(facts, inverse_permutation(neighbors.order))
+        sigmas, reached = (part.squeeze(1).to(job.dtype) for part in facts[:, :-1].chunk(2, dim=1))
+        return Affinities(
+            sigmas, reached, neighbors.recall, joint, neighbors.order, float(facts[:, -1].sum()), job.team
+        )
+
+
+def joint_probabilities(
+    X: Any,
+    perplexity: float | Sequence[float] = 30.0,
+    *,
+    n_neighbors: int | str | None = "auto",
+    metric: str | Callable[..., float] = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    neighbors: str = "auto",
+    device: str | torch.device = "auto",
+    backend: str = "auto",
+    dtype: str | torch.dtype | None = None,
+    random_state: int | np.random.RandomState | None = 0,
+    verbose: int = 0,
+    n_jobs: int | None = None,
+) -> Affinities:
+    """Compute t-SNE's joint probabilities P.
+
+    Parameters
+    ----------
+    X : array, tensor, DataFrame or sparse matrix of shape (n, features)
+    perplexity : float or sequence of floats
+        Several give a multiscale P: the mean of each one's conditional probabilities.
+    n_neighbors : int, "auto" or None
+        "auto" is three times the perplexity, and None means all other rows.
+    dtype : "float32", "float64" or None
+        None follows X.
+    metric, metric_params, neighbors, device, backend, random_state, verbose, n_jobs
+        As in `TorchTSNE`. The seed matters only to the approximate search.
+
+    Returns
+    -------
+    Affinities
+        With `to_dense()`, `to_scipy()`, `sigmas` and `perplexities`, all in the order of X's rows.
+    """
+    check_parameters(
+        perplexity=perplexity, n_neighbors=n_neighbors, metric=metric, metric_params=metric_params,
+        neighbors=neighbors, device=device, backend=backend, dtype="float32" if dtype is None else dtype,
+        random_state=random_state, verbose=verbose, n_jobs=n_jobs,
+    )  # fmt: skip
+    with own_context():
+        matrix = as_matrix(X)
+        job = make_job(X, device, dtype or "float32", backend, n_jobs, random_state, verbose)
+        if dtype is None and matrix.dtype == widest_float(job.device):
+            job = replace(job, dtype=matrix.dtype)
+        perplexities = feasible_perplexities(perplexity, len(matrix))
+        k = neighbor_count(perplexities, len(matrix), n_neighbors)
+        measure = Metric(metric, metric_params)
+        require_room(matrix, measure, k, job)
+        found = find_neighbors(matrix, k, measure, neighbors, job)
+        return affinities_of(found, k, perplexities, job)

@@ -1,0 +1,300 @@
+"""TorchTSNE, the scikit-learn estimator."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Real
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, validate_data
+
+from torch_tsne import pipeline, storage
+from torch_tsne.devices import dtype_name
+from torch_tsne.distributed import check_agreement, join, rank_device, whole_matrix
+from torch_tsne.forces import check_method
+from torch_tsne.guest import own_context
+from torch_tsne.inputs import as_matrix, like_input
+from torch_tsne.job import make_job
+from torch_tsne.parameters import check_parameters
+from torch_tsne.placement import place
+from torch_tsne.results import State
+from torch_tsne.tail import dof_of
+from torch_tsne.team import Team
+
+
+class TorchTSNE(TransformerMixin, BaseEstimator):
+    """t-SNE on a CPU or a GPU. It takes every parameter of `sklearn.manifold.TSNE`.
+
+    Parameters
+    ----------
+    n_components : int
+        The map's dimension. 1, 2 and 3 have sub-quadratic methods.
+    perplexity : float or sequence of floats
+        The effective number of neighbours; several give a multiscale P. It is lowered, with a warning, where
+        there are too few rows.
+    early_exaggeration, exaggeration : float
+        The factor on the attraction in the first phase, and after it.
+    early_exaggeration_iter : int or "auto"
+        The first phase's length. "auto" is a share of `max_iter`, and at most 250.
+    learning_rate : float or "auto"
+        In scikit-learn's units. "auto" is n / (4 · the step's exaggeration).
+    max_iter, n_iter : int or None
+        The steps of both phases together. `n_iter` is the older spelling.
+    momentum : float or (early, late)
+    n_iter_without_progress, min_grad_norm
+        After the first phase, stop once the KL has not fallen for that many steps, or the gradient's norm times
+        √n is below that value. Both are checked every 50 steps.
+    metric : str or callable
+        "euclidean", "sqeuclidean", "cosine", "correlation", "manhattan" and "chebyshev" run on the device, and
+        any other through scikit-learn. With "precomputed", X holds distances, dense or as a neighbour graph.
+    metric_params : dict or None
+    init : "pca", "random" or coordinates of shape (n, n_components)
+    pca_components : int or None
+        Reduce X to at most this many columns first; by truncated SVD if it is sparse.
+    method : "auto", "exact", "fft" or "barnes_hut"
+        "exact" uses all pairs for P and for the repulsion. The others keep 3 · perplexity neighbours in P, and
+        "auto" takes the quicker of all pairs and the FFT mesh.
+    angle : float
+        Barnes-Hut's accuracy: 0 is exact.
+    neighbors : "auto", "exact" or "approximate"
+    gradient : "analytic" or "autograd"
+    variant : "tsne", "symmetric_sne" or "sne"
+    dof : float
+        t-SNE's tail: w = (1 + d²/dof)^−dof. The Gaussian variants have none.
+    device : "auto", str or torch.device
+        "auto" is X's accelerator, else CUDA where there is one, else the CPU.
+    backend : "auto", "torch", "numba" or "triton"
+    dtype : "float32" or "float64"
+    warm_start : bool
+        Start a second fit on the same rows from the last map.
+    callbacks : callable or sequence of callables
+        Each is given a state (`iteration`, `kl_divergence`, `embedding`). Returning True stops the run.
+    callback_every : int
+    distributed : bool or process group
+        Fit one map on the rows of all ranks.
+    random_state : int, RandomState, Generator or None
+        None draws fresh entropy. No global generator is ever used.
+    verbose : int or bool
+        Show progress bars.
+    n_jobs : int or None
+        Threads for the CPU kernels. None follows `torch.get_num_threads()`, and −1 is every core.
+
+    Attributes
+    ----------
+    embedding_ : array or tensor of shape (n, n_components)
+        A tensor on X's device if X was a tensor.
+    kl_divergence_ : float
+        Of `embedding_` against plain P, wherever the run stopped.
+    n_iter_ : int
+        Steps that this fit took.
+    learning_rate_ : float
+        The first step's.
+    perplexity_ : float or tuple of floats
+        As used.
+    n_features_in_, feature_names_in_
+    affinities_ : Affinities
+        As from `joint_probabilities`.
+    module_ : TSNEEmbedding
+        The module that was trained.
+    report_ : Report
+        `device`, `backend`, `method`, `seconds`, `kl_history`, `neighbor_recall` and `force_error`.
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        perplexity: float | Sequence[float] = 30.0,
+        early_exaggeration: float = 12.0,
+        early_exaggeration_iter: int | str = "auto",
+        exaggeration: float = 1.0,
+        learning_rate: float | str = "auto",
+        max_iter: int | None = None,
+        n_iter: int | None = None,
+        momentum: float | Sequence[float] = (0.8, 0.9),
+        n_iter_without_progress: int = 300,
+        min_grad_norm: float = 1e-7,
+        metric: str | Callable[..., float] = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        init: Any = "pca",
+        pca_components: int | None = None,
+        method: str = "auto",
+        angle: float = 0.5,
+        neighbors: str = "auto",
+        gradient: str = "analytic",
+        variant: str = "tsne",
+        dof: float = 1.0,
+        device: str | torch.device = "auto",
+        backend: str = "auto",
+        dtype: str | torch.dtype = "float32",
+        warm_start: bool = False,
+        callbacks: Callable[[State], Any] | Sequence[Callable[[State], Any]] | None = (),
+        callback_every: int = 50,
+        distributed: Any = False,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.perplexity = perplexity
+        self.early_exaggeration = early_exaggeration
+        self.early_exaggeration_iter = early_exaggeration_iter
+        self.exaggeration = exaggeration
+        self.learning_rate = learning_rate
+        self.max_iter = max_iter
+        self.n_iter = n_iter
+        self.momentum = momentum
+        self.n_iter_without_progress = n_iter_without_progress
+        self.min_grad_norm = min_grad_norm
+        self.metric = metric
+        self.metric_params = metric_params
+        self.init = init
+        self.pca_components = pca_components
+        self.method = method
+        self.angle = angle
+        self.neighbors = neighbors
+        self.gradient = gradient
+        self.variant = variant
+        self.dof = dof
+        self.device = device
+        self.backend = backend
+        self.dtype = dtype
+        self.warm_start = warm_start
+        self.callbacks = callbacks
+        self.callback_every = callback_every
+        self.distributed = distributed
+        self.random_state = random_state
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> "TorchTSNE":
+        """Map the rows of X: an array, tensor, DataFrame, sparse matrix or memory map. `y` is ignored."""
+        fit_each(X, [self])
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return the map. In a distributed fit, that is this rank's rows of it."""
+        own_rows = fit_each(X, [self])
+        with own_context():
+            return self.embedding_[own_rows]
+
+    def transform(self, X: Any) -> Any:
+        """Return places on the fitted map for new rows, each found on its own. The map does not move.
+
+        With `metric="precomputed"`, X holds each new row's distances to the fitted rows.
+        """
+        check_is_fitted(self)
+        check_parameters(device=self.device, backend=self.backend, n_jobs=self.n_jobs, verbose=self.verbose)
+        with own_context():
+            queries = as_matrix(X, min_rows=1)
+            validate_data(
+                self, X if hasattr(X, "shape") else queries.source, skip_check_array=True, reset=False
+            )
+            y = self.module_.coordinates.detach()
+            device = y.device if self.device == "auto" and y.device.type != "cpu" else self.device
+            job = make_job(X, device, y.dtype, self.backend, self.n_jobs, verbose=self.verbose)
+            dof = dof_of(self.module_.variant, self.module_.dof)
+            return like_input(
+                place(queries, self._reference, y.to(job.device), np.min(self.perplexity_), dof, job), X
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, atomically. It holds the fitted rows, but not the callbacks."""
+        check_is_fitted(self)
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "TorchTSNE":
+        """Read a model that `save` wrote, onto the CPU if its device is missing. No code in the file is run."""
+        parameters, attributes = storage.load(path)
+        estimator = cls(**parameters)
+        vars(estimator).update(attributes)
+        return estimator
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return "tsne0", "tsne1" and so on, as scikit-learn's TSNE does."""
+        check_is_fitted(self)
+        _check_feature_names_in(self, input_features, generate_names=False)
+        return np.array([f"tsne{axis}" for axis in range(self.embedding_.shape[1])], dtype=object)
+
+    def _request(self, X: Any, team: Team) -> pipeline.Request:
+        parameters = self.get_params(deep=False)
+        check_parameters(**parameters)
+        check_method(self.method, self.n_components, self.variant)
+        if None not in (self.max_iter, self.n_iter) and self.max_iter != self.n_iter:
+            raise ValueError(
+                f"n_iter is the older spelling of max_iter, and they differ: {self.n_iter} and {self.max_iter}. Set one."
+            )
+        if self.metric == "precomputed" and self.pca_components is not None:
+            raise ValueError(
+                'pca_components needs features, and metric="precomputed" gives distances. Leave it at None.'
+            )
+        device = rank_device(self.device, X, team)
+        job = make_job(
+            X, device, self.dtype, self.backend, self.n_jobs, self.random_state, self.verbose, team
+        )
+        resumes = self.warm_start and hasattr(self, "module_")
+        last = pipeline.Last(self.module_.coordinates, self.kl_divergence_) if resumes else None
+        return pipeline.Request(SimpleNamespace(**parameters), job, last)
+
+    def _keep(self, X: Any, columns: int, result: pipeline.Result) -> None:
+        vars(self).pop("feature_names_in_", None)
+        if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
+            self.feature_names_in_ = np.array(list(X.columns), dtype=object)
+        self.n_features_in_ = columns
+        self.module_, self.affinities_, self.report_ = result.module, result.affinities, result.report
+        self.embedding_ = like_input(result.module.coordinates, X)
+        self.n_iter_, self.kl_divergence_ = result.report.kl_history[-1]
+        self.learning_rate_ = result.schedule.rate(0)
+        self.perplexity_ = (
+            result.perplexities[0] if isinstance(self.perplexity, Real) else result.perplexities
+        )
+        self._reference = result.reference
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.metric == "precomputed"
+        tags.transformer_tags.preserves_dtype = [dtype_name(self.dtype)]
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles hold CPU tensors only, so that they open on any machine."""
+        state = {name: value for name, value in super().__getstate__().items() if name not in storage.PACKED}
+        state["distributed"] = (
+            self.distributed if isinstance(self.distributed, int) else bool(self.distributed)
+        )
+        state["init"] = self.init.detach().cpu() if isinstance(self.init, torch.Tensor) else self.init
+        return {**state, "_packed": storage.pack(self)} if hasattr(self, "module_") else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_packed" in state:
+            attributes = storage.unpack(state.pop("_packed"))
+            state = {**storage.portable(state), **attributes}
+        super().__setstate__(state)
+
+
+def fit_each(X: Any, estimators: Sequence[TorchTSNE]) -> slice:
+    """Fit estimators to X with the first one's PCA and neighbour search. Return where X's rows are in the maps.
+
+    A fit that fails, or is interrupted, leaves each estimator as it was.
+    """
+    with own_context():
+        team = join(estimators[0].distributed)
+        with team.together():
+            requests = [estimator._request(X, team) for estimator in estimators]
+            matrix = as_matrix(X, min_rows=2 if team.size == 1 else 0)
+        for request in requests:
+            check_agreement({**vars(request.options), "a warm start": request.last is not None}, team)
+        requests = [
+            replace(each, job=replace(each.job, seed=team.gather(each.job.seed)[0])) for each in requests
+        ]
+        matrix, own_rows = whole_matrix(matrix, team, requests[0].job.device)
+        for estimator, result in zip(estimators, pipeline.run(X, matrix, requests), strict=True):
+            estimator._keep(X, matrix.shape[1], result)
+    return own_rows

@@ -1,0 +1,20 @@
+"""Working inside someone else's process, whatever state it is in."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+@contextmanager
+def own_context(grad: bool = False) -> Iterator[None]:
+    """Switch off inference mode and autocast, and set the gradient mode. All three are per thread."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(grad))
+        for device in _AUTOCAST_DEVICES:
+            if torch.amp.autocast_mode.is_autocast_available(device) and torch.is_autocast_enabled(device):
+                stack.enter_context(torch.autocast(device, enabled=False))
+        yield

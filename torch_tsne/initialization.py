@@ -1,0 +1,55 @@
+"""Where the points start."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_tsne.inputs import Matrix, as_matrix
+from torch_tsne.job import Job
+from torch_tsne.pca import fit_projection
+from torch_tsne.tensors import widest_float
+
+SPREAD = 1e-4  # the standard deviation of a start's first axis
+JITTER = 0.01  # noise, as a share of that: it parts duplicates and fills axes that PCA cannot
+MAX_COORDINATE = 1e12  # squared distances must fit float32 with room to spare
+
+
+def random_start(n: int, dimensions: int, job: Job) -> Tensor:
+    """Return Gaussian noise."""
+    return SPREAD * job.normal("start", n, dimensions)
+
+
+def pca_start(matrix: Matrix, dimensions: int, job: Job) -> Tensor:
+    """Return the first principal components."""
+    projection = fit_projection(matrix, dimensions, job, "start", centre_sparse=True)
+    scores = projection.in_frame(matrix, job, job.dtype)
+    return shrunk(torch.nn.functional.pad(scores, (0, dimensions - scores.shape[1])), job)
+
+
+def shrunk(y: Tensor, job: Job) -> Tensor:
+    """Return coordinates brought down to the size of a start."""
+    y = y / y.abs().max().clamp(min=torch.finfo(y.dtype).tiny)
+    y = y * (SPREAD / _deviation(y[:, 0]).clamp(min=1e-6))
+    return y + JITTER * random_start(*y.shape, job)
+
+
+def _deviation(values: Tensor) -> Tensor:
+    return values.to(widest_float(values.device)).std(correction=0).to(values.dtype)
+
+
+def given_start(
+    init: Any, n: int, dimensions: int | None, device: torch.device, dtype: torch.dtype | None
+) -> Tensor:
+    """Return a checked copy of the caller's coordinates."""
+    matrix = as_matrix(init, "init")
+    if matrix.shape != (n, dimensions or matrix.shape[1]):
+        raise ValueError(
+            f"init must have shape ({n}, {dimensions or 'any'}), one row for each sample, and has {matrix.shape}."
+        )
+    start = matrix.read(slice(None), device)
+    if (largest := float(start.abs().max())) > MAX_COORDINATE:
+        raise ValueError(
+            f"init has a coordinate of {largest:.3g}, and the limit is {MAX_COORDINATE:g}. Scale it down."
+        )
+    return start.to(dtype or start.dtype, copy=True).to(device)

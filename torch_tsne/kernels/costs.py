@@ -1,0 +1,31 @@
+"""What each backend's work costs, from which the automatic choices follow."""
+
+from dataclasses import dataclass
+
+import torch
+
+from torch_tsne.kernels.plain import Kernels
+
+
+@dataclass(frozen=True)
+class Costs:
+    exact_search_rows: int  # up to this many rows, the exact neighbour search is the quicker
+    all_pairs_rows: tuple[int, int, int]  # up to this many, in 1-D, 2-D and 3-D, all pairs beat the mesh
+    # The rest are in units of what one node of the padded mesh costs in a step's two FFTs.
+    near_pair: float  # one candidate pair of the near field
+    near_point: float  # sorting one point into its cell
+    near_launches: float  # the near field's fixed cost
+
+
+# Measured on two Skylake cores, on maps of MNIST.
+_NUMBA = Costs(12_000, (1_500, 3_500, 8_000), 0.04, 3.0, 3e4)
+_PLAIN_CPU = Costs(8_000, (400, 600, 1_200), 2.0, 20.0, 2e5)
+# Estimates from operation counts: none of these has been measured on hardware.
+_TRITON = Costs(100_000, (20_000, 30_000, 60_000), 0.05, 10.0, 4e6)
+_PLAIN_ACCELERATOR = Costs(100_000, (3_000, 4_000, 8_000), 4.0, 10.0, 2e7)
+
+
+def costs_of(kernels: Kernels, device: torch.device) -> Costs:
+    """Return the costs of a backend on a device."""
+    plain = _PLAIN_CPU if device.type == "cpu" else _PLAIN_ACCELERATOR
+    return {"numba": _NUMBA, "triton": _TRITON}.get(kernels.name, plain)

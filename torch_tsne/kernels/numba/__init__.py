@@ -1,0 +1,172 @@
+"""The CPU backend: each method lays out its arrays and runs a fused loop on them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_tsne import tail
+from torch_tsne.kernels.layouts import GROUP, Cells, Field, Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.numba import mesh, pairs
+from torch_tsne.kernels.numba import rows as moves
+from torch_tsne.kernels.numba.search import TiledSearch
+from torch_tsne.kernels.plain import Kernels
+from torch_tsne.kernels.plain.search import Search
+
+MAX_AXES = 64  # a kernel is unrolled over the map's axes; beyond this many, plain torch runs
+POINTS_PER_MESH = 4096  # spreading is split over private meshes, whose number must not follow the threads
+MAX_MESHES = 4
+
+
+def _axes(y: Tensor) -> tuple[int, ...]:
+    return (0,) * y.shape[1]
+
+
+def _dof(dof: float) -> float | None:
+    return None if dof == 1 else float(dof)
+
+
+def _csr(matrix: SparseRows) -> tuple[Any, Any, Any]:
+    return matrix.starts.numpy(), matrix.columns.numpy(), matrix.values.numpy()
+
+
+def _three_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (1,) * (3 - len(shape)) + shape
+
+
+def _frame(grid: Grid) -> tuple[Any, ...]:
+    if "frame" not in grid.cache:
+        origin = grid.origin.numpy()
+        frame = np.append(origin, 1 / grid.spacing).astype(origin.dtype)
+        grid.cache["frame"] = grid.shape, frame, mesh.SPLINE.astype(origin.dtype)
+    return grid.cache["frame"]
+
+
+class NumbaKernels(Kernels):
+    """Fused, vectorised CPU kernels. Results are the same bits on any number of threads."""
+
+    name = "numba"
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def searcher(self, points: Tensor, power: float, cell_starts: Tensor | None = None) -> Search:
+        return TiledSearch(self.threads, points, power, cell_starts)
+
+    def _counting_sort(self, keys: Any, size: int) -> tuple[Tensor, Any]:
+        """Return where each key's run starts, and a copy of that to fill the runs by."""
+        starts = np.zeros(size + 1, np.int64)
+        moves.count(1, len(keys), 10, keys, starts[1:])
+        np.cumsum(starts, out=starts)
+        return torch.from_numpy(starts), starts.copy()
+
+    def transpose(self, matrix: SparseRows, width: int) -> SparseRows:
+        starts, cursors = self._counting_sort(matrix.columns.numpy(), width)
+        result = SparseRows(starts, torch.empty_like(matrix.columns), torch.empty_like(matrix.values))
+        m = len(matrix.rows)
+        work = 50 * len(matrix.values) / max(1, m)
+        moves.place_entries(1, m, work, *_csr(matrix), matrix.first, cursors, *_csr(result)[1:])
+        return result
+
+    def add(self, a: SparseRows, b: SparseRows) -> SparseRows:
+        m = len(a.rows)
+        work = 10 * (len(a.values) + len(b.values)) / max(1, m)
+        lengths = SparseRows(torch.zeros_like(a.starts), a.columns[:0], a.values[:0])
+        moves.merge(self.threads, m, work, _csr(a), _csr(b), *_csr(lengths))
+        starts = lengths.starts.cumsum(0)
+        result = SparseRows(
+            starts, a.columns.new_empty(int(starts[-1])), a.values.new_empty(int(starts[-1])), a.first
+        )
+        if len(result.values):
+            moves.merge(self.threads, m, work, _csr(a), _csr(b), *_csr(result))
+        return result
+
+    def _move(self, values: Tensor, index: Tensor, scatter: bool, target: Tensor) -> Tensor:
+        moves.move(
+            self.threads, len(index), 4, values.numpy(), index.numpy(), _axes(values), scatter, target.numpy()
+        )
+        return target
+
+    def take(self, values: Tensor, index: Tensor) -> Tensor:
+        return self._move(values, index, False, values.new_empty(len(index), values.shape[1]))
+
+    def put(self, values: Tensor, index: Tensor, n: int) -> Tensor:
+        blank = values.new_empty if len(index) == n else values.new_zeros
+        return self._move(values, index, True, blank(n, values.shape[1]))
+
+    def attraction(
+        self, P: SparseRows, y: Tensor, dof: float, with_energy: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        if y.shape[1] > MAX_AXES:
+            return super().attraction(P, y, dof, with_energy)
+        m = len(P.rows)
+        force, energy = y.new_empty(m, y.shape[1]), y.new_empty(m if with_energy else 0)
+        arguments = *_csr(P), P.first, y.numpy(), _axes(y), _dof(dof), force.numpy(), energy.numpy()
+        pairs.attraction(self.threads, m, len(arguments[1]) / max(1, m), *arguments)
+        return force, energy if with_energy else None
+
+    def _field(self, loop: Any, y: Tensor, rows: range, work: float, dof: float, *arguments: Any) -> Field:
+        field = Field(y.new_empty(len(rows), y.shape[1]), y.new_empty(len(rows)))
+        common, outputs = (rows.start, y.numpy(), _axes(y), _dof(dof)), (field.force.numpy(), field.z.numpy())
+        loop(self.threads, len(rows), work, *common, *arguments, *outputs, least=GROUP)
+        return field
+
+    def all_pairs(self, y: Tensor, rows: range, dof: float, log_sums: Tensor | None = None) -> Field:
+        if y.shape[1] > MAX_AXES:
+            return super().all_pairs(y, rows, dof, log_sums)
+        sums = None if log_sums is None else log_sums.contiguous().numpy()
+        return self._field(pairs.all_pairs, y, rows, y.numel() / 2, dof, sums)
+
+    def log_row_sums(self, y: Tensor, rows: range) -> Tensor:
+        if y.shape[1] > MAX_AXES:
+            return super().log_row_sums(y, rows)
+        result = y.new_empty(len(rows))
+        arguments = rows.start, y.numpy(), _axes(y), result.numpy()
+        pairs.log_row_sums(self.threads, len(rows), y.numel(), *arguments, least=GROUP)
+        return result
+
+    def spread(self, y: Tensor, grid: Grid) -> Tensor:
+        parts = max(1, min(MAX_MESHES, len(y) // POINTS_PER_MESH, 2 + 4 * len(y) // math.prod(grid.shape)))
+        meshes = y.new_zeros(parts, *_three_axes(grid.shape))
+        mesh.spread(self.threads, parts, 20 * len(y) / parts, y.numpy(), *_frame(grid), meshes.numpy())
+        return (meshes.sum(dim=0) if parts > 1 else meshes).view(grid.shape)
+
+    def read(self, y: Tensor, grid: Grid, potential: Tensor) -> Field:
+        field = Field(torch.empty_like(y), y.new_empty(len(y)))
+        nodes = potential.contiguous().view(_three_axes(grid.shape)).numpy()
+        mesh.read(
+            self.threads, len(y), 20, y.numpy(), *_frame(grid), nodes, field.force.numpy(), field.z.numpy()
+        )
+        return field
+
+    def sort_into_cells(self, y: Tensor, lattice: Lattice) -> Cells:
+        n = len(y)
+        unsorted, cell, order = np.empty(n, np.int32), np.empty(n, np.int64), np.empty(n, np.int64)
+        frame = lattice.shape, lattice.origin.numpy(), lattice.density.numpy()
+        mesh.find_cells(self.threads, n, 4, y.numpy(), *frame, unsorted)
+        starts, cursors = self._counting_sort(unsorted, lattice.size)
+        moves.place_points(1, n, 4, unsorted, cursors, order, cell)
+        return Cells(
+            torch.from_numpy(order), self.take(y, torch.from_numpy(order)), torch.from_numpy(cell), starts
+        )
+
+    def near_field(self, cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field:
+        limit = lattice.cutoff**2
+        constants = np.array([limit, *tail.taylor(limit, dof)], cells.y.numpy().dtype)
+        layout = cells.cell.numpy(), cells.starts.numpy(), lattice.strips.numpy()
+        return self._field(pairs.near_field, cells.y, rows, 300, dof, *layout, constants)
+
+    def walk(self, tree: Tree, rows: range, dof: float) -> Field:
+        # At angle 0 a walk meets every leaf.
+        work = len(tree.y) if torch.isinf(tree.reach[0]) else 1000
+        return self._field(pairs.walk, tree.y, rows, work, dof, *(part.numpy() for part in tree[1:]))
+
+    def update(
+        self, y: Tensor, gradient: Tensor, velocity: Tensor, gains: Tensor, rate: float, momentum: float
+    ) -> None:
+        flat_y, *state = (tensor.numpy().reshape(-1) for tensor in (y, gradient, velocity, gains))
+        moves.update(
+            self.threads, len(y), 4, flat_y, _axes(y), *state, float(rate), float(momentum), least=GROUP
+        )

@@ -1,0 +1,355 @@
+"""Explicit SIMD values for Numba.
+
+LLVM's own vectoriser gives up on gathers and spends short loops in scalar remainders. A `Lanes` value is
+`rows` vectors of `width` numbers, which LLVM maps onto whatever registers the processor has. Rows are the
+axes of the map, so a kernel is written once for every dimension. Arithmetic broadcasts over scalars and rows.
+
+A compile-time count is passed as a tuple of that length, `(0,) * count`, because a tuple's length is part of
+its type. No access here is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_Generator = Callable[..., Any]
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, width: int = WIDTH, rows: int = 1) -> None:
+        self.dtype, self.width, self.rows = dtype, width, rows
+        super().__init__(f"Lanes({dtype}, {width}, {rows})")
+
+    @property
+    def element(self) -> Any:
+        if self.dtype == types.boolean:
+            return ir.IntType(1)
+        floats = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+        return floats.get(self.dtype, ir.IntType(self.dtype.bitwidth))
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(self.element, self.width)
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.rows))
+
+
+class Emitter:
+    """The arguments of one call, and ways to emit instructions on them."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.kinds, self.values = context, builder, signature.args, values
+
+    def scalar(self, place: int, dtype: Any = types.int64) -> Any:
+        return self.context.cast(self.builder, self.values[place], self.kinds[place], dtype)
+
+    def repeat(self, value: Any, width: int) -> Any:
+        vector = self.builder.insert_element(ir.VectorType(value.type, width)(None), value, _I32(0))
+        return self.shuffle(vector, vector, [0] * width)
+
+    def shuffle(self, a: Any, b: Any, picks: Any) -> Any:
+        return self.builder.shuffle_vector(a, b, ir.VectorType(_I32, len(picks))(list(picks)))
+
+    def rows(self, place: int, like: Lanes | None = None) -> list[Any]:
+        """Return an argument's vectors, broadcast to `like`."""
+        kind = self.kinds[place]
+        like = like or kind
+        if not isinstance(kind, Lanes):
+            return [self.repeat(self.scalar(place, like.dtype), like.width)] * like.rows
+        return [self.builder.extract_value(self.values[place], row % kind.rows) for row in range(like.rows)]
+
+    def pointer(self, place: int, offset: Any, to: Any = None) -> Any:
+        """Return the address of an element of a contiguous array, counted flat."""
+        array = self.context.make_array(self.kinds[place])(self.context, self.builder, self.values[place])
+        address = self.builder.gep(array.data, [offset])
+        return address if to is None else self.builder.bitcast(address, to.as_pointer())
+
+    def llvm(self, name: str, result: Any, *arguments: Any) -> Any:
+        """Call an LLVM intrinsic. LLVM corrects the suffix, which only has to differ between types."""
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        suffix = "".join(filter(str.isalnum, str(kind)))
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.{suffix}")
+        return self.builder.call(function, arguments)
+
+    def first_lanes(self, count: Any, width: int) -> Any:
+        """Return the mask of the lanes below `count`."""
+        lanes = ir.VectorType(_I32, width)(list(range(width)))
+        return self.builder.icmp_signed("<", lanes, self.repeat(self.builder.trunc(count, _I32), width))
+
+
+def emitted(
+    result: Any, arguments: tuple[Any, ...], emit: Callable[[Emitter], Any]
+) -> tuple[Any, _Generator]:
+    """Return what `intrinsic` expects. For a Lanes result, `emit` returns its vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = emit(Emitter(context, builder, signature, values))
+        if isinstance(result, Lanes):
+            return cgutils.pack_array(builder, value)
+        return context.get_dummy_value() if result == types.void else value
+
+    return result(*arguments), generate
+
+
+def _common(*kinds: Any) -> Lanes:
+    lanes = [kind for kind in kinds if isinstance(kind, Lanes)]
+    return Lanes(lanes[0].dtype, lanes[0].width, max(kind.rows for kind in lanes))
+
+
+def _define(
+    operations: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any], compares: bool = False
+) -> None:
+    def typer(_: Any, a: Any, b: Any) -> Any:
+        kind = _common(a, b)
+        result = Lanes(types.boolean, kind.width, kind.rows) if compares else kind
+        return emitted(result, (a, b), lambda e: [emit(e.builder, *pair) for pair in _pairs(e, kind)])
+
+    # Registered directly: going through `overload` would compile a function for each operator and type.
+    for operation in operations:
+        register_operator(operation, typer)
+
+
+def _pairs(emitter: Emitter, kind: Lanes) -> Any:
+    return zip(emitter.rows(0, kind), emitter.rows(1, kind), strict=True)
+
+
+def register_operator(operation: Any, typer: Any) -> None:
+    @type_callable(operation)
+    def _(context: Any) -> Any:
+        def result(a: Any, b: Any) -> Any:
+            kinds = (a, b)
+            if any(isinstance(kind, Lanes) for kind in kinds):
+                return typer(context, a, b)[0].return_type
+            return None
+
+        return result
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return typer(context, *signature.args)[1](context, builder, signature, values)
+
+    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(operation, *kinds)(generate)
+
+
+_FUSE = ("contract",)
+_define((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
+_define((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
+_define((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
+# These flags allow a reciprocal estimate with one Newton step, which is good to two units in the last place.
+_define((operator.truediv,), lambda builder, a, b: builder.fdiv(a, b, flags=("arcp", "ninf", "contract")))
+_define((operator.lt,), lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Return a where the mask is set, and b elsewhere."""
+    kind = _common(a, b)
+
+    def emit(e: Emitter) -> Any:
+        return [
+            e.builder.select(*row) for row in zip(*(e.rows(place, kind) for place in range(3)), strict=True)
+        ]
+
+    return emitted(kind, (mask, a, b), emit)
+
+
+@intrinsic
+def absolute(_: Any, value: Any) -> Any:
+    """Return the absolute values."""
+    return emitted(value, (value,), lambda e: [e.llvm("fabs", row.type, row) for row in e.rows(0)])
+
+
+@intrinsic
+def zeros(_: Any, like: Any, width: Any, rows: Any) -> Any:
+    """Return zeros of an array's element type."""
+    kind = Lanes(like.dtype, len(width), len(rows))
+    return emitted(kind, (like, width, rows), lambda e: [kind.vector(None)] * kind.rows)
+
+
+@intrinsic
+def lane_between(_: Any, low: Any, high: Any) -> Any:
+    """Return the mask of the lanes from low to high."""
+
+    def emit(e: Emitter) -> Any:
+        below_low, below_high = (e.first_lanes(e.scalar(place), WIDTH) for place in range(2))
+        return [e.builder.and_(below_high, e.builder.not_(below_low))]
+
+    return emitted(Lanes(types.boolean), (low, high), emit)
+
+
+@intrinsic
+def bits(_: Any, mask: Any) -> Any:
+    """Return a mask as an integer whose bit k is lane k."""
+    packed = ir.IntType(mask.width)
+    return emitted(
+        types.int64, (mask,), lambda e: e.builder.zext(e.builder.bitcast(e.rows(0)[0], packed), _I64)
+    )
+
+
+@intrinsic
+def lane(_: Any, value: Any, index: Any) -> Any:
+    """Return one lane of the first row."""
+    return emitted(
+        value.dtype, (value, index), lambda e: e.builder.extract_element(e.rows(0)[0], e.scalar(1))
+    )
+
+
+@intrinsic
+def squared_length(_: Any, offset: Any) -> Any:
+    """Return the sum over the rows of their squares."""
+
+    def emit(e: Emitter) -> Any:
+        total, *squares = (e.builder.fmul(row, row, flags=_FUSE) for row in e.rows(0))
+        for square in squares:
+            total = e.builder.fadd(square, total, flags=_FUSE)
+        return [total]
+
+    return emitted(Lanes(offset.dtype, offset.width), (offset,), emit)
+
+
+def _summed(e: Emitter, vector: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        low, high = e.shuffle(vector, vector, range(half)), e.shuffle(vector, vector, range(half, 2 * half))
+        vector = e.builder.fadd(low, high)
+    return e.builder.extract_element(vector, _I32(0))
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """Return the sum of the first row's lanes."""
+    return emitted(value.dtype, (value,), lambda e: _summed(e, e.rows(0)[0]))
+
+
+@intrinsic
+def store_totals(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the sum of each row's lanes to array[index, row]."""
+
+    def emit(e: Emitter) -> None:
+        start = e.builder.mul(e.scalar(1), _I64(value.rows))
+        for row, vector in enumerate(e.rows(2)):
+            e.builder.store(_summed(e, vector), e.pointer(0, e.builder.add(start, _I64(row))))
+
+    return emitted(types.void, (array, index, value), emit)
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any, width: Any) -> Any:
+    """Return consecutive elements of an array, counted flat."""
+    kind = Lanes(array.dtype, len(width))
+    return emitted(
+        kind,
+        (array, start, width),
+        lambda e: [e.builder.load(e.pointer(0, e.scalar(1), kind.vector), align=1)],
+    )
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Write the first row to consecutive elements of an array, counted flat."""
+    return emitted(
+        types.void,
+        (array, start, value),
+        lambda e: e.builder.store(e.rows(2)[0], e.pointer(0, e.scalar(1), value.vector), align=1),
+    )
+
+
+@intrinsic
+def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """Return at most `count` consecutive elements, then zeros."""
+    kind = Lanes(array.dtype)
+
+    def emit(e: Emitter) -> Any:
+        address, mask = e.pointer(0, e.scalar(1), kind.vector), e.first_lanes(e.scalar(2), WIDTH)
+        return [e.llvm("masked.load", kind.vector, address, _I32(1), mask, kind.vector(None))]
+
+    return emitted(kind, (array, start, count), emit)
+
+
+@intrinsic
+def store_some(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
+    """Write at most `count` lanes of the first row to consecutive elements."""
+
+    def emit(e: Emitter) -> None:
+        address, mask = e.pointer(0, e.scalar(1), value.vector), e.first_lanes(e.scalar(2), WIDTH)
+        e.llvm("masked.store", ir.VoidType(), e.rows(3)[0], address, _I32(1), mask)
+
+    return emitted(types.void, (array, start, count, value), emit)
+
+
+@intrinsic
+def point(_: Any, y: Any, index: Any, axes: Any) -> Any:
+    """Return the point y[index] in every lane."""
+
+    def emit(e: Emitter) -> Any:
+        start = e.builder.mul(e.scalar(1), _I64(len(axes)))
+        places = (e.pointer(0, e.builder.add(start, _I64(axis))) for axis in range(len(axes)))
+        return [e.repeat(e.builder.load(place), WIDTH) for place in places]
+
+    return emitted(Lanes(y.dtype, WIDTH, len(axes)), (y, index, axes), emit)
+
+
+def _gathered(e: Emitter, index: Any, kind: Lanes) -> list[Any]:
+    everywhere = ir.VectorType(ir.IntType(1), WIDTH)([1] * WIDTH)
+    index = e.builder.sext(index, ir.VectorType(_I64, WIDTH)) if index.type.element != _I64 else index
+
+    def gather(element: Any, stride: int, offset: int) -> Any:
+        strided = e.builder.mul(index, index.type([stride] * WIDTH))
+        # llvmlite knows no vector of indices, so a scalar instruction is widened in place.
+        addresses = e.builder.gep(e.pointer(0, _I64(offset), element), [_I64(0)])
+        addresses.indices, addresses.type = [strided], ir.VectorType(addresses.type, WIDTH)
+        vector = ir.VectorType(element, WIDTH)
+        return e.llvm("masked.gather", vector, addresses, _I32(1), everywhere, vector(None))
+
+    if kind.dtype == types.float32 and kind.rows == 2:  # both coordinates in one 64-bit load
+        both = e.builder.bitcast(gather(ir.DoubleType(), 1, 0), ir.VectorType(kind.element, 2 * WIDTH))
+        return [e.shuffle(both, both, range(axis, 2 * WIDTH, 2)) for axis in range(2)]
+    return [gather(kind.element, kind.rows, axis) for axis in range(kind.rows)]
+
+
+@intrinsic
+def points_at(_: Any, y: Any, index: Any, axes: Any) -> Any:
+    """Return the points y[index], one to a lane."""
+    kind = Lanes(y.dtype, WIDTH, len(axes))
+    return emitted(kind, (y, index, axes), lambda e: _gathered(e, e.rows(1)[0], kind))
+
+
+@intrinsic
+def points_from(_: Any, y: Any, start: Any, stop: Any, axes: Any) -> Any:
+    """Return the points from y[start] on, one to a lane. Lanes at or past `stop` repeat the last."""
+    kind = Lanes(y.dtype, WIDTH, len(axes))
+
+    def emit(e: Emitter) -> Any:
+        index = e.builder.add(e.repeat(e.scalar(1), WIDTH), ir.VectorType(_I64, WIDTH)(list(range(WIDTH))))
+        last = e.repeat(e.builder.sub(e.scalar(2), _I64(1)), WIDTH)
+        return _gathered(e, e.builder.select(e.builder.icmp_signed("<", index, last), index, last), kind)
+
+    return emitted(kind, (y, start, stop, axes), emit)
+
+
+@intrinsic
+def store_points(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
+    """Write the first `count` lanes, at most all, to array[start], array[start + 1] and so on."""
+
+    def emit(e: Emitter) -> None:
+        count = e.scalar(2)
+        count = e.builder.select(e.builder.icmp_signed("<", count, _I64(WIDTH)), count, _I64(WIDTH))
+        spilled = cgutils.alloca_once_value(e.builder, e.values[3])
+        flat = e.builder.bitcast(spilled, value.element.as_pointer())
+        with cgutils.for_range(e.builder, count) as loop:
+            place = e.builder.mul(e.builder.add(e.scalar(1), loop.index), _I64(value.rows))
+            for row in range(value.rows):
+                number = e.builder.load(e.builder.gep(flat, [e.builder.add(loop.index, _I64(row * WIDTH))]))
+                e.builder.store(number, e.pointer(0, e.builder.add(place, _I64(row))))
+
+    return emitted(types.void, (array, start, count, value), emit)

@@ -1,0 +1,149 @@
+"""Loops over pairs of points: P's, all, those within a cutoff, and a tree's. See `kernels.plain`.
+
+Outputs are indexed from the first row asked for. Attraction holds a row's entries in its lanes; the
+repulsions hold a group of points there, and pass the sources by them one at a time.
+"""
+
+import math
+from typing import Any
+
+from torch_tsne.kernels.layouts import GROUP, SUBCELLS
+from torch_tsne.kernels.numba.lanes import (
+    bits,
+    lane_between,
+    load_some,
+    point,
+    points_at,
+    points_from,
+    squared_length,
+    store_points,
+    store_totals,
+    where,
+    zeros,
+)
+from torch_tsne.kernels.numba.similarity import exp, log, log_weight, slope, weight
+from torch_tsne.kernels.numba.threads import Loop
+
+Array = Any
+LANES, ONE = (0,) * GROUP, (0,)
+
+
+@Loop
+def attraction(
+    start: int, stop: int, starts: Array, columns: Array, values: Array, first: int, y: Array, axes: Any,
+    dof: Any, force: Array, energy: Array,
+) -> None:  # fmt: skip
+    """An empty `energy` is not wanted."""
+    for row in range(start, stop):
+        here = point(y, first + row, axes)
+        pull, cost = zeros(y, LANES, axes), zeros(y, LANES, ONE)
+        entry, end = starts[row], starts[row + 1]
+        while entry < end:
+            p = load_some(values, entry, end - entry)
+            offset = here - points_at(y, load_some(columns, entry, end - entry), axes)
+            s = squared_length(offset)
+            pull += p * slope(s, dof) * offset
+            if len(energy):
+                cost -= p * log_weight(s, dof)
+            entry += GROUP
+        store_totals(force, row, pull)
+        if len(energy):
+            store_totals(energy, row, cost)
+
+
+@Loop
+def all_pairs(
+    start: int, stop: int, first: int, y: Array, axes: Any, dof: Any, log_sums: Any, force: Array, z: Array
+) -> None:
+    for row in range(start, stop, GROUP):
+        i = first + row
+        here = points_from(y, i, first + stop, axes)
+        push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
+        for j in range(len(y)):
+            offset = here - point(y, j, axes)
+            s = squared_length(offset)
+            if log_sums is None:
+                w = weight(s, dof)
+            else:
+                w = 0.5 * (exp(0 - s - load_some(log_sums, i, stop - row)) + exp(0 - s - log_sums[j]))
+            push_j = w * slope(s, dof)
+            if i <= j < i + GROUP:
+                itself = lane_between(j - i, j - i + 1)
+                w, push_j = where(itself, 0, w), where(itself, 0, push_j)
+            sums += w
+            push += push_j * offset
+        store_points(force, row, stop - row, push)
+        store_points(z, row, stop - row, sums)
+
+
+@Loop
+def log_row_sums(start: int, stop: int, first: int, y: Array, axes: Any, result: Array) -> None:
+    for row in range(start, stop, GROUP):
+        i = first + row
+        here = points_from(y, i, first + stop, axes)
+        sums = zeros(y, LANES, ONE)
+        least = sums + math.inf
+        for j in range(len(y)):
+            s = where(lane_between(j - i, j - i + 1), math.inf, squared_length(here - point(y, j, axes)))
+            least = where(s < least, s, least)
+        for j in range(len(y)):
+            s = squared_length(here - point(y, j, axes))
+            sums += where(lane_between(j - i, j - i + 1), 0, exp(least - s))
+        store_points(result, row, stop - row, log(sums) - least)
+
+
+@Loop
+def near_field(
+    start: int, stop: int, first: int, y: Array, axes: Any, dof: Any, cell: Array, starts: Array,
+    strips: Array, constants: Array, force: Array, z: Array,
+) -> None:  # fmt: skip
+    """`constants` are the squared cutoff and the four of `tail.taylor`."""
+    limit, c0, c1, c2, c3 = constants[0], constants[1], constants[2], constants[3], constants[4]
+    twice_c2, thrice_c3, size = c2 + c2, c3 + c3 + c3, len(starts) - 1
+    for row in range(start, stop, GROUP):
+        i, last = first + row, first + min(row + GROUP, stop) - 1
+        here = points_from(y, i, first + stop, axes)
+        push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
+        # Each point meets itself in the loop, where a test for that would be dear.
+        sums -= 1 - (c0 + limit * (c1 + limit * (c2 + limit * c3)))
+        high = 0
+        for strip in range(len(strips)):
+            low = max(high, starts[min(max(cell[i] + strips[strip] - SUBCELLS, 0), size)])
+            high = starts[min(max(cell[last] + strips[strip] + SUBCELLS + 1, 0), size)]
+            for j in range(low, high):
+                offset = here - point(y, j, axes)
+                s = squared_length(offset)
+                v, w = limit - s, weight(s, dof)
+                inside = s < limit
+                sums = where(inside, sums + (w - (c0 + v * (c1 + v * (c2 + v * c3)))), sums)
+                push += where(inside, w * slope(s, dof) - (c1 + v * (twice_c2 + v * thrice_c3)), 0) * offset
+        store_points(force, row, stop - row, push)
+        store_points(z, row, stop - row, sums)
+
+
+@Loop
+def walk(
+    start: int, stop: int, first: int, y: Array, axes: Any, dof: Any, centres: Array, reach: Array,
+    begins: Array, ends: Array, child: Array, skip: Array, force: Array, z: Array,
+) -> None:  # fmt: skip
+    for row in range(start, stop, GROUP):
+        i, end = first + row, first + min(row + GROUP, stop)
+        here = points_from(y, i, end, axes)
+        push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
+        node = 0
+        while node < len(skip):
+            offset = here - point(centres, node, axes)
+            s = squared_length(offset)
+            holds = begins[node] < end and ends[node] > i
+            if reach[node] > 0 and (holds or bits(s < reach[node]) != 0):
+                node = child[node]
+                continue
+            others = zeros(y, LANES, ONE) + (ends[node] - begins[node])
+            if holds:
+                others = where(lane_between(begins[node] - i, ends[node] - i), others - 1, others)
+            w = weight(s, dof) * others
+            sums += w
+            push += w * slope(s, dof) * offset
+            node = skip[node]
+        store_points(force, row, stop - row, push)
+        store_points(z, row, stop - row, sums)

@@ -1,0 +1,101 @@
+"""Loops that move, sort, merge and update rows. See `kernels.plain`.
+
+A counting sort is `count`, a running sum of the counts, then a `place` loop; each runs on one thread.
+"""
+
+import math
+from typing import Any
+
+from numba import uint64
+
+from torch_tsne.kernels.layouts import GAIN_DECAY, GAIN_STEP, MAX_STEP, MIN_GAIN
+from torch_tsne.kernels.numba.lanes import WIDTH, load_some, store_some, where
+from torch_tsne.kernels.numba.threads import Loop
+
+Array = Any
+
+
+@Loop
+def move(start: int, stop: int, source: Array, index: Array, axes: Any, scatter: bool, target: Array) -> None:
+    for e in range(start, stop):
+        to, of = (uint64(index[e]), uint64(e)) if scatter else (uint64(e), uint64(index[e]))
+        for axis in range(len(axes)):
+            target[to, axis] = source[of, axis]
+
+
+@Loop
+def count(start: int, stop: int, keys: Array, counts: Array) -> None:
+    for e in range(start, stop):
+        counts[uint64(keys[e])] += 1
+
+
+@Loop
+def place_points(
+    start: int, stop: int, keys: Array, cursors: Array, order: Array, sorted_keys: Array
+) -> None:
+    for i in range(start, stop):
+        key = uint64(keys[i])
+        place = uint64(cursors[key])
+        cursors[key] += 1
+        order[place], sorted_keys[place] = i, key
+
+
+@Loop
+def place_entries(
+    start: int, stop: int, starts: Array, columns: Array, values: Array, first: int, cursors: Array,
+    new_columns: Array, new_values: Array,
+) -> None:  # fmt: skip
+    for row in range(start, stop):
+        for entry in range(starts[row], starts[row + 1]):
+            column = uint64(columns[entry])
+            place = uint64(cursors[column])
+            cursors[column] += 1
+            new_columns[place], new_values[place] = first + row, values[entry]
+
+
+@Loop
+def merge(start: int, stop: int, a: Any, b: Any, starts: Array, columns: Array, values: Array) -> None:
+    """Add the CSR triples a and b. With empty `columns`, write each row's length to starts[row + 1] instead."""
+    (a_starts, a_columns, a_values), (b_starts, b_columns, b_values) = a, b
+    for row in range(start, stop):
+        i, j, a_end, b_end = a_starts[row], b_starts[row], a_starts[row + 1], b_starts[row + 1]
+        place = starts[row] if len(columns) else 0
+        while i < a_end or j < b_end:
+            left = a_columns[uint64(i)] if i < a_end else 1 << 31
+            right = b_columns[uint64(j)] if j < b_end else 1 << 31
+            if len(columns):
+                from_a = a_values[uint64(i)] * (left <= right) if i < a_end else 0
+                from_b = b_values[uint64(j)] * (right <= left) if j < b_end else 0
+                columns[uint64(place)], values[uint64(place)] = min(left, right), from_a + from_b
+            i, j, place = i + (left <= right), j + (right <= left), place + 1
+        if not len(columns):
+            starts[row + 1] = place
+
+
+@Loop
+def update(
+    start: int, stop: int, y: Array, axes: Any, gradient: Array, velocity: Array, gains: Array, rate: float,
+    momentum: float,
+) -> None:  # fmt: skip
+    """The arrays are flat, and start and stop count points."""
+    d = len(axes)
+    for place in range(start * d, stop * d, WIDTH):
+        left = stop * d - place
+        slope, step, gain = (
+            load_some(gradient, place, left),
+            load_some(velocity, place, left),
+            load_some(gains, place, left),
+        )
+        gain = where(step * slope < 0, gain + GAIN_STEP, gain * GAIN_DECAY)
+        gain = where(gain < MIN_GAIN, MIN_GAIN, gain)
+        store_some(gains, place, left, gain)
+        store_some(velocity, place, left, momentum * step - rate * gain * slope)
+    for i in range(start, stop):
+        squared = y.dtype.type(0)
+        for axis in range(d):
+            squared += velocity[uint64(i * d + axis)] * velocity[uint64(i * d + axis)]
+        if squared > MAX_STEP**2:
+            for axis in range(d):
+                velocity[uint64(i * d + axis)] *= MAX_STEP / math.sqrt(squared)
+    for place in range(uint64(start * d), uint64(stop * d)):
+        y[place] += velocity[place]

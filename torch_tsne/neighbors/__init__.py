@@ -1,0 +1,92 @@
+"""Each row's nearest neighbours: this module picks the route for a metric and a kind of matrix."""
+
+from dataclasses import dataclass
+
+import scipy.sparse as sp
+from torch import Tensor
+
+from torch_tsne.inputs import Matrix
+from torch_tsne.job import Job
+from torch_tsne.kernels.costs import costs_of
+from torch_tsne.kernels.layouts import Nearest
+from torch_tsne.neighbors.approximate import search_cells
+from torch_tsne.neighbors.exact import Advance, among_points
+from torch_tsne.neighbors.foreign import nearest_foreign
+from torch_tsne.neighbors.metrics import Metric, PointSpace
+from torch_tsne.neighbors.precomputed import check_distances, check_graph, nearest_given
+from torch_tsne.neighbors.sparse import SparseSpace
+from torch_tsne.tensors import CPU
+
+# A pair costs more in the search of cells, so past this share of all pairs the exact search is quicker.
+CELLS_BREAK_EVEN = 0.6
+
+
+@dataclass(frozen=True)
+class Neighbors:
+    """The nearest other rows, nearest first, for the team's share of n rows."""
+
+    distances: Tensor  # (share, k), in units of 2^−exponent
+    indices: Tensor  # (share, k) int32
+    exponent: int
+    n: int
+    order: Tensor | None = None  # if given, rows and indices count in this order of the caller's rows
+    recall: float = 1.0
+
+
+def find_neighbors(matrix: Matrix, k: int, metric: Metric, mode: str, job: Job) -> Neighbors:
+    """Return the neighbours of the matrix's own rows. Only dense rows under a builtin metric are approximated."""
+    n, rows = len(matrix), job.team.share(len(matrix))
+    large = n > costs_of(job.kernels, job.device).exact_search_rows and k < n / 10
+    approximate = mode == "approximate" or (mode == "auto" and large)
+    with job.stage("neighbors", len(rows)) as bar:
+        if not (approximate and metric.builtin and not matrix.is_sparse):
+            with job.team.together():
+                return _exact(matrix, None, rows, k, metric, job, bar.update)
+        space = PointSpace(matrix, metric, job)
+        found = search_cells(
+            space.points, k, metric.power, job, bar.update, CELLS_BREAK_EVEN if mode == "auto" else 1
+        )
+        distances, exponent = metric.from_norms(found.nearest.distances, space.frame.exponent)
+        recall = sum(job.team.gather(found.recall * len(rows))) / n
+        return Neighbors(distances, found.nearest.indices, exponent, n, found.order, recall)
+
+
+def neighbors_of_new_rows(
+    matrix: Matrix | None, queries: Matrix, k: int, metric: Metric, job: Job
+) -> Neighbors:
+    """Return each query's nearest rows of the matrix, exactly. Precomputed queries need no matrix."""
+    with job.stage("neighbors", len(queries)) as bar:
+        if matrix is not None and matrix.is_sparse and not queries.is_sparse:
+            queries = Matrix(sp.csr_array(queries.read(slice(None), CPU).numpy()))
+        return _exact(
+            queries if matrix is None else matrix, queries, range(len(queries)), k, metric, job, bar.update
+        )
+
+
+def _exact(
+    matrix: Matrix, queries: Matrix | None, rows: range, k: int, metric: Metric, job: Job, advance: Advance
+) -> Neighbors:
+    own = queries is None
+    found: Nearest
+    if metric.is_precomputed:
+        check_distances(matrix, own)
+        if matrix.is_sparse:
+            check_graph(matrix, k, own)
+        return Neighbors(*nearest_given(matrix, rows, k, own, job, advance), 0, matrix.shape[1])
+    if not metric.builtin:
+        return Neighbors(*nearest_foreign(matrix, queries, rows, k, metric, job, advance), 0, len(matrix))
+    if matrix.is_sparse:
+        sparse = SparseSpace(matrix, metric, job)
+        found = sparse.nearest(
+            sparse.points if queries is None else sparse.encode(queries), rows, k, own, advance
+        )
+        exponent = sparse.exponent
+    else:
+        space = PointSpace(matrix, metric, job)
+        search = job.kernels.searcher(space.points, metric.power)
+        found = among_points(
+            search, space.points if queries is None else space.encode(queries), rows, k, own, advance
+        )
+        exponent = space.frame.exponent
+    distances, exponent = metric.from_norms(found.distances, exponent)
+    return Neighbors(distances, found.indices, exponent, len(matrix))

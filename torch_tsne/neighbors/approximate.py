@@ -1,0 +1,131 @@
+"""Approximate search: each row looks into its nearest k-means cells, as many as a measured recall needs."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_tsne.job import Job
+from torch_tsne.kernels.layouts import Nearest
+from torch_tsne.neighbors.exact import Advance, among_points, collect
+from torch_tsne.tensors import add_rows, indices, take_rows
+
+# On MNIST each missing percent of the neighbours adds about 0.007 to the map's KL.
+WANTED_RECALL = 0.99
+# Data without clusters pays dearly for the last percents. Past this many candidates a row, less will do.
+AFFORDABLE_CANDIDATES = 16_000
+LEAST_RECALL = 0.96
+SAMPLE = 384  # rows searched exactly, once to choose the number of probes and again to check the result
+CELL_SIZE = 128
+TRAINING_ROWS_PER_CELL = 32
+KMEANS_ROUNDS = 4
+
+
+class Found(NamedTuple):
+    nearest: Nearest  # for the team's share of the rows; rows and indices count in `order`
+    order: Tensor  # (n,) the caller's row at each place: near rows are near in memory, which attraction needs
+    recall: float
+
+
+def _nearest_centres(points: Tensor, centres: Tensor, count: int, job: Job) -> Tensor:
+    return among_points(job.kernels.searcher(centres, 2), points, range(len(points)), count, False).indices
+
+
+def _kmeans(points: Tensor, cells: int, job: Job) -> Tensor:
+    sample = take_rows(points, job.shuffled("cells", len(points), TRAINING_ROWS_PER_CELL * cells))
+    centres = sample[:cells]
+    for _ in range(KMEANS_ROUNDS):
+        cell = _nearest_centres(sample, centres, 1, job)[:, 0]
+        sizes = add_rows(sample.new_zeros(cells), cell, sample.new_ones(len(sample)))[:, None]
+        centres = torch.where(sizes > 0, add_rows(torch.zeros_like(centres), cell, sample) / sizes, centres)
+    return centres
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Points sorted by cell."""
+
+    points: Tensor
+    order: Tensor
+    cell: Tensor  # (n,) ascending
+    centres: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, job: Job) -> "_Cells":
+        n = len(points)
+        centres = _kmeans(points, max(1, min(n // CELL_SIZE, 3 * math.isqrt(n))), job)
+        regions = _kmeans(centres, math.isqrt(len(centres)), job)
+        centres = job.team.agree(
+            take_rows(centres, _nearest_centres(centres, regions, 1, job)[:, 0].argsort(stable=True))
+        )
+        share = job.team.share(n)
+        cell = job.team.concatenate(_nearest_centres(points[share.start : share.stop], centres, 1, job)[:, 0])
+        cell, order = cell.long().sort(stable=True)
+        return cls(take_rows(points, order), order, cell, centres)
+
+    @property
+    def starts(self) -> Tensor:
+        return torch.searchsorted(self.cell, indices(range(len(self.centres) + 1), self.cell.device))
+
+
+def _enough_probes(cells: _Cells, rows: Tensor, truth: Nearest, job: Job) -> tuple[int, float, float]:
+    """Return the probes that the sampled rows need, the recall to insist on, and the share of points scanned."""
+    ranking = _nearest_centres(take_rows(cells.points, rows), cells.centres, len(cells.centres), job).long()
+    needed = (
+        ranking.argsort(dim=1).gather(1, take_rows(cells.cell, truth.indices)).flatten().sort().values + 1
+    )
+    scanned = take_rows(cells.starts.diff(), ranking).sum(dim=0).cumsum(0).cpu() / len(rows)
+    wanted, least = (
+        int(needed[int(recall * (len(needed) - 1))]) for recall in (WANTED_RECALL, LEAST_RECALL + 0.005)
+    )
+    probes = max(least, min(wanted, int((scanned <= AFFORDABLE_CANDIDATES).sum())))
+    # The check uses other rows, so it allows for the noise of sampling.
+    recall = WANTED_RECALL - 0.005 if probes == wanted else LEAST_RECALL
+    return probes, recall, float(scanned[probes - 1]) / len(cells.points)
+
+
+def search_cells(
+    points: Tensor, k: int, power: float, job: Job, advance: Advance, give_up_share: float
+) -> Found:
+    """Return the neighbours of the team's share. If more than `give_up_share` must be scanned, scan all."""
+    cells = _Cells.of(points, job)
+    points, rows = cells.points, job.team.share(len(points))
+    everywhere = job.kernels.searcher(points, power)
+    if not rows:
+        return Found(among_points(everywhere, points, rows, k, True), cells.order, 1.0)
+    sample = rows.start + job.shuffled("recall", len(rows), 2 * SAMPLE)
+    truth = everywhere(take_rows(points, sample), k, sample)
+    probes, least_recall, share = _enough_probes(
+        cells, sample[::2], Nearest(*(part[::2] for part in truth)), job
+    )
+    if share > give_up_share:
+        return Found(among_points(everywhere, points, rows, k, True, advance), cells.order, 1.0)
+    to_centres, in_cells = (
+        job.kernels.searcher(cells.centres, 2),
+        job.kernels.searcher(points, power, cells.starts),
+    )
+
+    def search(own: Tensor) -> Nearest:
+        queries = take_rows(points, own)
+        found = in_cells(queries, k, own, to_centres(queries, probes).indices)
+        if len(
+            short := found.distances[:, -1].isinf().nonzero()[:, 0]
+        ):  # their cells hold fewer than k points
+            found.distances[short], found.indices[short] = everywhere(queries[short], k, own[short])
+        return found
+
+    def measured_recall() -> float:
+        # By distance, not by index, so that a tied neighbour counts as found.
+        held_out = slice(len(sample) > 1, None, 2)
+        limit = truth.distances[held_out, -1:] * (1 + 1e-6)
+        return float((search(sample[held_out]).distances <= limit).float().mean())
+
+    while (recall := measured_recall()) < least_recall and probes < len(cells.centres):
+        probes = min(len(cells.centres), math.ceil(1.25 * probes))
+    row_bytes = 8 * k + 4 * points.shape[1]
+    nearest = collect(
+        rows, k, row_bytes, points, lambda a, b: search(indices(range(a, b), points.device)), advance
+    )
+    return Found(nearest, cells.order, recall)

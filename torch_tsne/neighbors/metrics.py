@@ -1,0 +1,113 @@
+"""The metrics, and how six of them become a norm of the difference between two points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_tsne.frame import Frame
+from torch_tsne.inputs import Matrix
+from torch_tsne.job import Job
+from torch_tsne.memory import in_blocks
+from torch_tsne.tensors import nonzero, spaced, widest_float
+
+POWERS = {
+    "euclidean": 2,
+    "sqeuclidean": 2,
+    "cosine": 2,
+    "correlation": 2,
+    "manhattan": 1,
+    "chebyshev": math.inf,
+}
+ALIASES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
+ROUNDING_SHARE = 1e-4  # the most that rounding to float32 may add to the distance between near rows
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A metric as scikit-learn names it. As there, P is made from the squares of its distances."""
+
+    name: str | Callable[..., float] = "euclidean"
+    params: dict[str, Any] | None = None
+
+    @property
+    def builtin(self) -> str | None:
+        """The name among POWERS, or None for a metric that the device does not compute."""
+        name = ALIASES.get(self.name, self.name) if isinstance(self.name, str) else None
+        return name if name in POWERS and not self.params else None
+
+    @property
+    def power(self) -> float:
+        return POWERS[str(self.builtin)]
+
+    @property
+    def is_angular(self) -> bool:
+        return self.builtin in ("cosine", "correlation")
+
+    @property
+    def is_precomputed(self) -> bool:
+        return self.name == "precomputed"
+
+    def from_norms(self, norms: Tensor, exponent: int) -> tuple[Tensor, int]:
+        """Turn norms in units of 2^−exponent into this metric's distances and their exponent, in place."""
+        if self.is_angular:  # between unit vectors, 1 − cos = ‖u − v‖² / 2
+            return norms.square_(), 2 * exponent + 1
+        return (norms.square_(), 2 * exponent) if self.builtin == "sqeuclidean" else (norms, exponent)
+
+
+def _directions(matrix: Matrix, metric: Metric, device: torch.device) -> Matrix:
+    """Return unit rows. A zero row points along an added axis: at distance 1 from all but its like."""
+
+    def block(start: int, stop: int) -> Tensor:
+        rows = matrix.read(slice(start, stop), device)
+        if metric.builtin == "correlation":
+            rows = rows / 4 - rows[:, :1] / 4  # exactly zero for a constant row
+        largest = rows.abs().amax(dim=1, keepdim=True)
+        rows = rows / nonzero(largest)
+        if metric.builtin == "correlation":
+            rows -= rows.mean(dim=1, keepdim=True)
+        rows /= nonzero(torch.linalg.vector_norm(rows, dim=1, keepdim=True))
+        return torch.cat([rows, (largest == 0).to(rows.dtype)], dim=1)
+
+    return Matrix(torch.cat(in_blocks(range(len(matrix)), 32 * matrix.shape[1], device, block)))
+
+
+def _search_dtype(matrix: Matrix, frame: Frame, job: Job) -> torch.dtype:
+    """Return the job's type, or float64 if the rows have it and float32 would blur near ones."""
+    if job.dtype in (matrix.dtype, widest_float(job.device)):
+        return job.dtype
+    sample = frame.read(matrix, spaced(len(matrix), 128), job.device, torch.float64)
+    gaps = torch.cdist(sample, sample, compute_mode="donot_use_mm_for_euclid_dist")
+    gaps = gaps.masked_fill(gaps == 0, math.inf).amin(dim=1)
+    rounding = torch.linalg.vector_norm(sample - sample.float(), dim=1)
+    return torch.float64 if (rounding > ROUNDING_SHARE * gaps).any() else torch.float32
+
+
+class PointSpace:
+    """Dense rows as points on the device, among which a builtin metric ranks as a norm does."""
+
+    def __init__(self, matrix: Matrix, metric: Metric, job: Job) -> None:
+        self.metric, self.device = metric, job.device
+        rows = self._prepared(matrix)
+        self.frame = Frame.of(rows)
+        self.dtype = _search_dtype(rows, self.frame, job)
+        self.points = self._framed(rows)
+
+    def encode(self, matrix: Matrix) -> Tensor:
+        """Return other rows as points of this space."""
+        return self._framed(self._prepared(matrix))
+
+    def _prepared(self, matrix: Matrix) -> Matrix:
+        return _directions(matrix, self.metric, self.device) if self.metric.is_angular else matrix
+
+    def _framed(self, matrix: Matrix) -> Tensor:
+        points = torch.empty(matrix.shape, dtype=self.dtype, device=self.device)
+
+        def block(start: int, stop: int) -> None:
+            points[start:stop] = self.frame.read(matrix, slice(start, stop), self.device, self.dtype)
+
+        in_blocks(range(len(matrix)), 24 * matrix.shape[1], self.device, block)
+        return points

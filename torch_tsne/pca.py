@@ -1,0 +1,122 @@
+"""Principal axes by subspace iteration, reading the matrix in blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_tsne.frame import Frame, times_power_of_two
+from torch_tsne.inputs import Matrix
+from torch_tsne.job import Job
+from torch_tsne.memory import in_blocks, require
+from torch_tsne.tensors import CPU, add_rows, sparse_product, widest_float
+
+PASSES = 7  # as many as scikit-learn's randomised solver takes
+OVERSAMPLING = 10
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The map x → (x − mean) · axes. Work is in the widest floats, so no TF32 flag or block size shows in it."""
+
+    frame: Frame
+    mean: Tensor  # (columns,) in the frame
+    axes: Tensor  # (columns, components)
+
+    def in_frame(self, matrix: Matrix, job: Job, dtype: torch.dtype) -> Tensor:
+        """Return the projected rows, in the frame's unit."""
+        wide = widest_float(job.device)
+        mean, axes = (part.to(wide).to(job.device) for part in (self.mean, self.axes))
+        if matrix.is_sparse and not self.frame.origin.any():
+            rows = matrix.sparse_rows(job.device, 2.0**self.frame.exponent)
+            return (sparse_product(rows.starts, rows.columns, rows.values, axes) - mean @ axes).to(dtype)
+        blocks = _map_blocks(matrix, self.frame, job, lambda block: (block.sub_(mean) @ axes).to(dtype))
+        return torch.cat(blocks)
+
+    def apply(self, matrix: Matrix, job: Job) -> Matrix:
+        """Return the projected rows, in the matrix's own unit."""
+        dtype = min(matrix.dtype, widest_float(job.device), key=lambda kind: kind.itemsize)
+        reduced = times_power_of_two(self.in_frame(matrix, job, dtype), -self.frame.exponent)
+        if not reduced.isfinite().all():
+            raise ValueError(f"X's principal components overflow {dtype}. Divide X by a constant first.")
+        return Matrix(reduced)
+
+
+def _map_blocks(matrix: Matrix, frame: Frame, job: Job, work: Callable[[Tensor], Tensor]) -> list[Tensor]:
+    def block(start: int, stop: int) -> Tensor:
+        return work(frame.read(matrix, slice(start, stop), job.device, widest_float(job.device)))
+
+    return in_blocks(range(len(matrix)), 16 * matrix.shape[1], job.device, block)
+
+
+def _sum_blocks(
+    matrix: Matrix, frame: Frame, job: Job, work: Callable[[Tensor], Tensor], *shape: int
+) -> Tensor:
+    total = torch.zeros(shape, dtype=widest_float(job.device), device=job.device)
+    _map_blocks(matrix, frame, job, lambda block: total.add_(work(block)))
+    return total
+
+
+def _moments(
+    matrix: Matrix, frame: Frame, job: Job, centred: bool
+) -> tuple[Tensor, Callable[[Tensor | None], Tensor]]:
+    """Return the mean, and the function from B to (X − mean)ᵀ(X − mean) B. A B of None is the identity."""
+    n, d = matrix.shape
+    if not matrix.is_sparse:
+        mean = _sum_blocks(matrix, frame, job, lambda block: block.sum(dim=0), d) / n
+
+        def scatter(basis: Tensor | None) -> Tensor:
+            def work(block: Tensor) -> Tensor:
+                return block.sub_(mean).T @ (block if basis is None else block @ basis)
+
+            return _sum_blocks(matrix, frame, job, work, d, d if basis is None else basis.shape[1])
+
+        return mean, scatter
+    rows = matrix.sparse_rows(job.device, 2.0**frame.exponent)
+    columns = job.kernels.transpose(rows, d)
+    mean = add_rows(rows.values.new_zeros(d), rows.columns, rows.values) * (centred / n)
+
+    def sparse_scatter(basis: Tensor | None) -> Tensor:
+        assert basis is not None
+        scores = sparse_product(rows.starts, rows.columns, rows.values, basis) - mean @ basis
+        return sparse_product(columns.starts, columns.columns, columns.values, scores)
+
+    return mean, sparse_scatter
+
+
+def fit_projection(
+    matrix: Matrix, components: int, job: Job, stage: str, centre_sparse: bool = False
+) -> Projection:
+    """Return the projection onto at most `components` axes. Uncentred, that is a truncated SVD."""
+    n, d = matrix.shape
+    components = min(components, n, d)
+    width = min(components + OVERSAMPLING, d)
+    direct = not matrix.is_sparse and d <= 2 * PASSES * width  # the whole covariance is then cheaper
+    require(
+        48 * d * (d if direct else width),
+        job.device,
+        f"PCA of {d:,} columns",
+        "Use fewer columns or components.",
+    )
+    frame = Frame.of(matrix)
+    with job.stage(stage, 1 if direct else PASSES, "pass") as bar:
+        mean, scatter = _moments(matrix, frame, job, centre_sparse)
+
+        def on_cpu(
+            basis: Tensor | None,
+        ) -> Tensor:  # the small decompositions run there: not every device has them
+            product = scatter(None if basis is None else basis.to(mean.dtype).to(job.device)).cpu().double()
+            bar.update()
+            return product
+
+        if direct:
+            axes = torch.linalg.eigh(on_cpu(None)).eigenvectors
+        else:
+            basis = torch.randn(d, width, generator=job.generator("pca"), dtype=torch.float64, device=CPU)
+            for _ in range(PASSES - 1):
+                basis = torch.linalg.qr(on_cpu(basis)).Q
+            axes = basis @ torch.linalg.eigh(basis.T @ on_cpu(basis)).eigenvectors
+    axes = axes.flip(1)[:, :components]
+    signs = axes.gather(0, axes.abs().argmax(dim=0, keepdim=True)).sign()
+    return Projection(frame, mean.cpu().double(), (axes * signs).contiguous())

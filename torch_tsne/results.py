@@ -1,0 +1,51 @@
+"""What a fit reports, while it runs and afterwards."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class State:
+    """What a callback is given.
+
+    Attributes
+    ----------
+    iteration : int
+        Steps taken so far.
+    kl_divergence : float
+        The KL of `embedding` against plain P, also during exaggeration.
+    embedding : array or tensor of shape (n, n_components)
+        A copy of the map, of the same kind as `fit_transform` returns.
+    """
+
+    iteration: int
+    kl_divergence: float
+    embedding: Any
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a fit went.
+
+    Attributes
+    ----------
+    device, backend : str
+    method : "exact", "all_pairs", "fft" or "barnes_hut"
+        "all_pairs" is exact repulsion with the neighbour P, which `method="auto"` takes on small inputs.
+    seconds : dict
+        For each stage.
+    kl_history : list of (step, KL)
+    neighbor_recall : float
+        The share of the true neighbours that the search found, on a sample of rows. It says nothing of the
+        map: for that, see `torch_tsne.quality`.
+    force_error : float
+        The repulsion's relative L2 error on the final map, against all pairs on a sample of rows.
+    """
+
+    device: str
+    backend: str
+    method: str
+    seconds: dict[str, float]
+    kl_history: list[tuple[int, float]]
+    neighbor_recall: float
+    force_error: float

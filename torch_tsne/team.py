@@ -1,0 +1,52 @@
+"""The processes that share a job. This class is one process alone; `distributed` has the other kind."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor
+
+from torch_tsne.kernels.layouts import SparseRows
+
+
+class Team:
+    """Every method but `share` is collective: all ranks call it, in the same order."""
+
+    rank, size = 0, 1
+
+    def share(self, n: int, rank: int | None = None) -> range:
+        """Return the rows that a rank works on: an even part, however the input was split."""
+        rank = self.rank if rank is None else rank
+        return range(n * rank // self.size, n * (rank + 1) // self.size)
+
+    def total(self, part: Tensor) -> Tensor:
+        """Return the sum over the ranks. Gradients pass back unchanged."""
+        return part
+
+    def shared(self, value: Tensor) -> Tensor:
+        """Return a value that every rank holds. Gradients are summed over the ranks on the way back."""
+        return value
+
+    def agree(self, value: Tensor) -> Tensor:
+        """Return rank 0's value."""
+        return value
+
+    def concatenate(self, rows: Tensor) -> Tensor:
+        """Return every rank's rows, in rank order."""
+        return rows
+
+    def gather(self, value: Any) -> list[Any]:
+        """Return every rank's small Python value."""
+        return [value]
+
+    def exchange(self, matrix: SparseRows) -> list[SparseRows]:
+        """Return this rank's share of the rows of each rank's matrix."""
+        return [matrix]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Make an error that one rank meets in the block raise on all. The block must not be collective."""
+        yield
+
+
+ALONE = Team()
