@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.animation import Animation, FFMpegWriter, FuncAnimation
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
@@ -131,6 +132,7 @@ class _Film(FuncAnimation):
         show(frames[-1])
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
+        FigureCanvasBase(figure)  # an Agg canvas would draw each frame twice: once for a screen, once to save
         super().__init__(figure, show, frames + frames[-1:] * HELD_FRAMES, interval=FRAME_MILLISECONDS)
 
     def _repr_html_(self) -> str:

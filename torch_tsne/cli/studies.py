@@ -1,0 +1,163 @@
+"""The figures behind `sweep` and `compare`."""
+
+import warnings
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.sparse import SparseEfficiencyWarning
+from sklearn.manifold import Isomap
+from sklearn.metrics import pairwise_distances
+from sklearn.preprocessing import normalize
+
+from torch_tsne import TorchTSNE, plot, quality
+from torch_tsne.estimator import fit_each
+from torch_tsne.inputs import Matrix, as_matrix
+from torch_tsne.job import make_job
+from torch_tsne.parameters import check_parameters
+from torch_tsne.pca import fit_projection
+from torch_tsne.plot.arrays import sample_rows, to_numpy
+from torch_tsne.plot.labels import Labels, read_labels
+from torch_tsne.plot.maps import draw_panels
+
+SAMPLE_ROWS = 3_000  # Isomap and trustworthiness are quadratic; this many rows take a few seconds
+NEIGHBORS = 10  # in Isomap's graph and in every quality figure
+
+
+def sweep_figure(X: Any, labels: Any, grid: dict[str, list[Any]], parameters: dict[str, Any]) -> Figure:
+    """Draw one map for each value of one parameter, or each pair of values of two.
+
+    Parameters
+    ----------
+    X : array or sparse matrix of shape (n, features)
+    labels : array of shape (n,), or None
+    grid : dict
+        One or two of TorchTSNE's parameters, each with its values. Of two, the first runs down the
+        figure and the second across. A sweep of `random_state` starts at random unless `init` is given.
+    parameters : dict
+        TorchTSNE's other arguments.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not 1 <= len(grid) <= 2 or not all(grid.values()):
+        raise ValueError(f"Cannot sweep {grid}. Give one or two parameters, each with at least one value.")
+    read_labels(labels, np.shape(X)[0])  # bad labels are refused before the fits
+    shared = {"init": "random" if "random_state" in grid else "pca", **parameters}
+    _check_drawable(shared)
+    if shared.get("random_state") is None:  # the maps should differ by the swept parameters alone
+        shared["random_state"] = int(np.random.default_rng().integers(2**31))
+    settings = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+    models = [TorchTSNE(**shared).set_params(**setting) for setting in settings]
+    fit_each(X, models)
+    titles = [
+        "\n".join([*(_describe(*item) for item in setting.items()), f"KL {model.kl_divergence_:.2f}"])
+        for setting, model in zip(settings, models, strict=True)
+    ]
+    columns = len(list(grid.values())[1]) if len(grid) == 2 else None
+    return plot.grid([model.embedding_ for model in models], titles, labels, columns=columns)
+
+
+def compare_figure(
+    X: Any, labels: Any, parameters: dict[str, Any]
+) -> tuple[Figure, dict[str, dict[str, float]]]:
+    """Draw PCA, Isomap and t-SNE side by side, each with its quality figures.
+
+    Of more than `SAMPLE_ROWS` rows, Isomap maps a seeded sample, and all three are scored on that sample.
+
+    Parameters
+    ----------
+    X : array or sparse matrix of shape (n, features)
+    labels : array of shape (n,), or None
+    parameters : dict
+        TorchTSNE's arguments. `n_components` and `pca_components` hold for all three methods, and the
+        scores are measured against the reduced rows. `metric` also holds for Isomap; the scores use
+        cosine distances if it does, and otherwise Euclidean ones.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+    scores : dict
+        For each method, its neighbour recall, its trustworthiness and, for classes, its label accuracy.
+    """
+    _check_drawable(parameters)
+    model = TorchTSNE(**parameters)
+    if model.metric == "precomputed":
+        raise ValueError(
+            "PCA needs features, so precomputed distances cannot be compared. Give the features."
+        )
+    matrix = as_matrix(X, min_rows=4)
+    read = read_labels(labels, len(matrix))
+    if model.pca_components is not None:
+        matrix = _project(matrix, model.pca_components, model, centre_sparse=False)
+    Y = to_numpy(model.set_params(pca_components=None).fit_transform(matrix.source))
+
+    rows = sample_rows(len(matrix), SAMPLE_ROWS)
+    sample = matrix.source[rows] if matrix.is_sparse else to_numpy(matrix.source[rows]).astype(np.float64)
+    linear = to_numpy(_project(matrix, model.n_components, model, centre_sparse=True).source)
+    maps = {"PCA": linear, "Isomap": _isomap(sample, model), "t-SNE": Y}
+    if model.metric == "cosine":
+        sample = normalize(sample)  # Euclidean distances then rank as cosine distances do
+    scores = {
+        method: _score(sample, points if method == "Isomap" else points[rows], read.take(rows), model.device)
+        for method, points in maps.items()
+    }
+
+    titles = [
+        f"{method}\n" + ", ".join(f"{name.split()[-1]} {value:.2f}" for name, value in figures.items())
+        for method, figures in scores.items()
+    ]
+    figure = draw_panels(list(maps.values()), titles, [read, read.take(rows), read], columns=3)
+    remarks = []
+    if len(rows) < len(matrix):
+        remarks.append(
+            f"Isomap shows, and all are scored on, a random {len(rows):,} of {len(matrix):,} rows."
+        )
+    if model.metric not in ("euclidean", "sqeuclidean", "cosine"):
+        remarks.append("The scores use Euclidean distances.")
+    if remarks:
+        figure.supxlabel(" ".join(remarks), fontsize=9, color="0.4")
+    return figure, scores
+
+
+def _project(matrix: Matrix, components: int, model: TorchTSNE, centre_sparse: bool) -> Matrix:
+    check_parameters(pca_components=components, device=model.device, n_jobs=model.n_jobs)
+    job = make_job(matrix.source, model.device, n_jobs=model.n_jobs)
+    return fit_projection(matrix, components, job, "pca", centre_sparse).apply(matrix, job)
+
+
+def _isomap(X: Any, model: TorchTSNE) -> np.ndarray:
+    distances = pairwise_distances(X, metric=model.metric, **(model.metric_params or {}))
+    isomap = Isomap(n_neighbors=_neighbors(X), n_components=model.n_components, metric="precomputed")
+    with warnings.catch_warnings():
+        # Far-apart clusters break the graph. scikit-learn joins the parts, and warns only of the time taken.
+        warnings.filterwarnings("ignore", "The number of connected components")
+        warnings.simplefilter("ignore", SparseEfficiencyWarning)
+        return isomap.fit_transform(distances)
+
+
+def _score(X: Any, Y: np.ndarray, labels: Labels, device: Any) -> dict[str, float]:
+    k, known = _neighbors(X), ~labels.missing
+    scores = {
+        "neighbour recall": quality.neighbor_recall(X, Y, k, device=device),
+        "trustworthiness": quality.trustworthiness(X, Y, k, device=device),
+    }
+    if labels.names and known.sum() > k:
+        scores["label accuracy"] = quality.label_accuracy(Y[known], labels.values[known], k, device=device)
+    return scores
+
+
+def _neighbors(X: Any) -> int:
+    return min(NEIGHBORS, (X.shape[0] - 1) // 2)
+
+
+def _check_drawable(parameters: dict[str, Any]) -> None:
+    if parameters.get("n_components", 2) not in (1, 2, 3):
+        raise ValueError(f"A map of {parameters['n_components']} dimensions cannot be drawn. Use 1, 2 or 3.")
+
+
+def _describe(name: str, value: Any) -> str:
+    shown = f"{value:g}" if isinstance(value, float) else value
+    return f"{'seed' if name == 'random_state' else name.replace('_', ' ')} {shown}"
