@@ -46,7 +46,9 @@ def build_tree(y: Tensor, angle: float, core: float) -> tuple[Tree, Tensor]:
     height = torch.searchsorted(levels, codes[1:] ^ codes[:-1], right=True)
     prefix = codes[1:] >> (d * height)
     first, end = (torch.searchsorted(codes, bound << (d * height)) for bound in (prefix, prefix + 1))
-    sums = torch.nn.functional.pad(take_rows(fixed, order).cumsum(0), (0, 0, 1, 0))
+    # One running sum through all axes in turn: on CUDA, a sum down each column would take one thread.
+    sums = torch.nn.functional.pad(take_rows(fixed, order).T.flatten().cumsum(0), (1, 0))
+    sums = sums.unfold(0, n + 1, n).T.contiguous()
     means = (take_rows(sums, end) - take_rows(sums, first)).to(y.dtype) / (end - first)[:, None]
     size = width * torch.exp2((height - depth).to(y.dtype))
     reach = (size / angle).square() - core**2 if angle else torch.full_like(size, math.inf)
