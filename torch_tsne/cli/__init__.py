@@ -41,7 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError as error:
         return _fail(str(error) or "Out of memory.")
     except (ValueError, OSError, RuntimeError) as error:
-        return _fail(str(error))
+        return _fail(str(error) or type(error).__name__)
     except Exception as error:
         return _fail(f"Unexpected {type(error).__name__}: {error}")
 

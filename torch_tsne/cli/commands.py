@@ -75,7 +75,7 @@ def embed(
 
 
 @torch_tsne.command()
-@click.argument("model")
+@click.argument("model", type=click.Path(exists=True, dir_okay=False))
 @_map_files
 @options.reading
 @options.device

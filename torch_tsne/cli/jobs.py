@@ -64,7 +64,7 @@ def embed(job: Job) -> None:
     if job.outputs.model:
         from torch_tsne import storage
 
-        model.set_params(callbacks=(), verbose=0)
+        model.set_params(verbose=0)
         extras = {"preparation": preparation and asdict(preparation), "labels": data.label_name}
         storage.save(model, job.outputs.model, extras=extras)
     if job.outputs.plot:
@@ -74,7 +74,7 @@ def embed(job: Job) -> None:
     if not job.quiet:
         job.close(
             f"Mapped {counted(len(Y), 'row')} on {model.report_.device} in {seconds:.1f} s: "
-            f"KL {model.kl_divergence_:.3f}, neighbour recall {_recall(data.X, Y, job.parameters):.3f}"
+            f"KL {model.kl_divergence_:.3f}, {_recall(data.X, Y, str(model.metric), str(model.device))}"
         )
 
 
@@ -170,9 +170,16 @@ def _warnings_unless_it_fails() -> Iterator[None]:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
 
 
-def _recall(X: Any, Y: np.ndarray, parameters: dict[str, Any]) -> float:
-    """Return the share of each row's nearest neighbours that the map keeps, on a sample of rows."""
+def _recall(X: Any, Y: np.ndarray, metric: str, device: str) -> str:
+    """Word the share of each row's nearest neighbours that the map keeps, on a sample of rows."""
+    from sklearn.preprocessing import normalize
+
     from torch_tsne.quality import neighbor_recall
 
-    shared = {name: parameters[name] for name in ("metric", "device") if name in parameters}
-    return neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=_RECALL_ROWS, **shared)
+    if metric == "precomputed":
+        return "no neighbour recall without features"
+    if metric == "cosine":
+        X = normalize(X)  # rows of unit length have the same neighbours by either distance
+    recall = neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=_RECALL_ROWS, device=device)
+    same_neighbors = metric in ("euclidean", "sqeuclidean", "l2", "cosine")
+    return f"neighbour recall {recall:.3f}{'' if same_neighbors else ' (Euclidean)'}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_tsne.cli.outputs import PAGES, suffix
 from torch_tsne.cli.reading import Dataset
-from torch_tsne.cli.reading.names import distinct
+from torch_tsne.cli.reading.names import counted, distinct
 from torch_tsne.files import atomic_path
 
 if TYPE_CHECKING:
@@ -45,6 +45,7 @@ def write_map(
     labels = data.labels
     ids = [f"{data.unit} {place}" for place in data.places] if data.ids is None else list(data.ids)
     if saved is not None:
+        title = title or f"{counted(len(Y), 'new row')} over the saved map, which is grey"
         new = ["new"] * len(Y) if labels is None else labels
         labels = np.array([*new, *[None] * len(saved)], dtype=object)
         Y, ids = np.vstack([Y, saved]), ids + ["saved map"] * len(saved)
@@ -60,7 +61,7 @@ def write_figure(path: str, figure: "Figure", title: str | None = None) -> None:
     if title is not None:
         figure.suptitle(title, parse_math=False, usetex=False)
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=suffix(path)[1:])
+        figure.savefig(scratch, format=suffix(path)[1:], bbox_inches="tight")
 
 
 def _as_text(cell: str) -> str:

@@ -150,6 +150,14 @@ def test_a_wrong_number_of_labels_is_refused(tmp_path, table, rows):
         read(Source(table, labels=save(tmp_path / "l.txt", rows)))
 
 
+def test_labels_follow_row_names_but_not_row_numbers(tmp_path):
+    table, labels = str(tmp_path / "t.csv"), str(tmp_path / "l.csv")
+    for index, expected in ((IDS, KINDS), (range(30), KINDS[::-1])):
+        pd.DataFrame(VALUES, index=index, columns=NAMES).to_csv(table)
+        pd.DataFrame({"species": KINDS}, index=index)[::-1].to_csv(labels)
+        assert_array_equal(read(Source(table, labels=labels)).labels, expected)
+
+
 def test_labels_follow_a_shared_id_column(tmp_path):
     FRAME[NAMES].assign(id=IDS).to_csv(tmp_path / "t.csv", index=False)
     pd.DataFrame({"ID": IDS, "species": KINDS})[::-1].to_csv(tmp_path / "l.csv", index=False)

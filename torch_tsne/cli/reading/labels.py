@@ -10,12 +10,20 @@ from torch_tsne.cli.reading.arrays import ARRAY_SUFFIXES, as_text, load_arrays, 
 from torch_tsne.cli.reading.columns import column_text, find_column, label_values
 from torch_tsne.cli.reading.dataset import Dataset
 from torch_tsne.cli.reading.decoding import read_lines
-from torch_tsne.cli.reading.names import LABEL_NAMES, counted, distinct, find, fold, is_id_name, listing, tidy
+from torch_tsne.cli.reading.names import (
+    INDEX,
+    LABEL_NAMES,
+    counted,
+    distinct,
+    find,
+    fold,
+    is_id_name,
+    listing,
+    tidy,
+)
 from torch_tsne.cli.reading.numbers import is_number
 from torch_tsne.cli.reading.splitting import filled, split
 from torch_tsne.cli.reading.tables import PARQUET_SUFFIXES, SHEET_SUFFIXES, load_parquet, load_sheet
-
-_INDEX = "index"
 
 
 def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str | None) -> Dataset:
@@ -27,6 +35,8 @@ def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str |
     text = columns[name]
     if len(text) != n:
         raise ValueError(f"there are {counted(len(text), 'label')}, and the input has {counted(n, 'row')}.")
+    if key == INDEX and any(map(is_number, columns[key])):
+        key = None  # row numbers are often counted afresh, so they identify nothing
     if key not in (None, name) and data.ids is not None and not np.array_equal(columns[key], data.ids):
         by_id = dict(zip(columns[key], text, strict=True))
         if len(by_id) != n or any(item not in by_id for item in data.ids):
@@ -91,14 +101,14 @@ def _columns_of(rows: list[list[str]], n: int) -> dict[str, np.ndarray]:
     for candidate in (rows, [row for row in rows if any(row)]):
         if len(candidate) == n + 1 and _is_header(candidate):
             header, rows = candidate[0], candidate[1:]
-            names = [name or (f"column_{i + 1}" if i else _INDEX) for i, name in enumerate(header)]
+            names = [name or (f"column_{i + 1}" if i else INDEX) for i, name in enumerate(header)]
             if names[-1] == "0":
                 names[-1] = "label"
                 warnings.warn("The first line of the labels, 0, is read as a header.", stacklevel=1)
             break
         rows, names = candidate, [f"column_{i + 1}" for i in range(width)]
         if width == 1 or (width == 2 and len({row[0] for row in rows}) == len(rows)):
-            names = [_INDEX, "label"][-width:]
+            names = [INDEX, "label"][-width:]
         if len(rows) == n:
             if fold(rows[0][-1]) in LABEL_NAMES and _is_header(rows):
                 rows = rows[1:]  # one label short: the header must not stand in for it

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_tsne.cli.reading.dataset import Source
-from torch_tsne.cli.reading.names import counted, distinct, fold, listing, tidy
+from torch_tsne.cli.reading.names import INDEX, counted, distinct, fold, listing, tidy
 from torch_tsne.cli.reading.numbers import is_missing, is_number, looks_numeric, parse
 from torch_tsne.cli.reading.splitting import SPACES, Row, body, filled, sample
 
@@ -68,7 +68,12 @@ def lay_out(rows: Iterable[Row], source: Source, delimiter: str | None) -> Table
 
     names = [*names, *[""] * width][:width]
     unnamed = [_UNNAMED.fullmatch(name) is not None for name in names]
-    names = distinct(f"column_{i + 1}" if unnamed[i] else name for i, name in enumerate(names))
+    names = [f"column_{i + 1}" if unnamed[i] else name for i, name in enumerate(names)]
+    if header is not None and unnamed[0] and not all(unnamed):
+        names[0] = INDEX
+    elif header is None and (promised or has_words):
+        names[0] = "word"
+    names = distinct(names)
     if header is not None:
         leading = unnamed.index(False) if False in unnamed else 0
         if not leading and _COUNTER.fullmatch(names[0]) and _counts_rows(columns[0]):

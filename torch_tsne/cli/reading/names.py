@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 BUILT_IN = ("digits", "iris")
+INDEX = "index"  # what an unnamed index is called
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 _ID_NAME = re.compile(r"(?i:(^|[ _.-])ids?|^index|^idx|^row[ _.]?names?)$|^(?i:id)[ _.-]|[a-z](ID|Id)$")
 

@@ -13,7 +13,7 @@ from torch_tsne.cli.reading.arrays import as_labels
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.decoding import read_lines
 from torch_tsne.cli.reading.layout import Table, lay_out
-from torch_tsne.cli.reading.names import distinct, find, listing, tidy
+from torch_tsne.cli.reading.names import INDEX, distinct, find, listing, tidy
 from torch_tsne.cli.reading.splitting import Row, filled, find_delimiter, split
 
 SHEET_SUFFIXES = (".xlsx", ".xlsm")
@@ -79,7 +79,7 @@ def load_parquet(path: Path) -> Table:
 
     table = parquet.read_table(path)
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    names = ["index" if name == "__index_level_0__" else name for name in table.column_names]
+    names = [INDEX if name == "__index_level_0__" else name for name in table.column_names]
     marked = [name for name, stored in zip(names, table.column_names, strict=True) if stored in index]
     return _typed_table(names, [column.combine_chunks() for column in table.columns], marked)
 
