@@ -93,12 +93,12 @@ def require_room(matrix: Matrix, metric: Metric, k: int, job: Job, reduced_to: i
     points = 4 * n * columns * item  # framed, sorted, and packed twice
     # At the peak: the neighbours, C, Cᵀ, and their sum with up to twice the entries.
     need = max(points + entries * (4 + item), int(entries * 4.6 * (4 + item)))
+    job_name = f"P of {n:,} rows with {k:,} neighbours each"
+    advice = "Lower the perplexity, set pca_components, or map a sample."
     if k == n - 1:
-        job_name, advice = f"A dense P of {n:,} rows", 'Use method="auto", which keeps only near neighbours.'
-    else:
-        job_name, advice = (
-            f"P of {n:,} rows with {k} neighbours each",
-            "Lower the perplexity, set pca_components, or map a sample.",
+        job_name = f"A dense P of {n:,} rows"
+        advice = (
+            'Keep only near neighbours: use method="auto" (or n_neighbors="auto") and a moderate perplexity.'
         )
     require(need, job.device, job_name, advice)
 
@@ -113,9 +113,8 @@ def _conditional(
 
     def block(start: int, stop: int) -> None:
         distances = neighbors.distances[start:stop, :k]
-        p, sigmas, reached = calibrate(
-            distances.to(torch.promote_types(distances.dtype, job.dtype)), perplexities
-        )
+        distances = distances.to(torch.promote_types(distances.dtype, job.dtype))
+        p, sigmas, reached = calibrate(distances, perplexities, ascending=True)
         values[start:stop] = p / (2 * neighbors.n)
         entropy = reached.log() if scales == 1 else -torch.xlogy(p, p).sum(dim=1, keepdim=True)
         sigmas = times_power_of_two(sigmas.to(facts.dtype), -neighbors.exponent)

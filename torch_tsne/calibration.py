@@ -1,21 +1,19 @@
 """The batched bisection that gives every row its perplexity."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_tsne.notices import warn as give_warning
 from torch_tsne.tensors import nonzero
 
-# Halvings of a bracket on log β before the last, linear step, whose error is about the bracket's square.
-HALVINGS = {torch.float32: 13, torch.float64: 22}
-FLAT, SHARP = (
-    0.003,
-    60.0,
-)  # β · gap at which a row is as good as uniform, and its next neighbour as good as gone
+# Halvings of the bracket on log β before the last, linear step, whose error is about the bracket's square.
+HALVINGS = {torch.float32: 11, torch.float64: 22}
+FLAT = 0.001  # β · gap below which a neighbour weighs as much as the nearest
+SHARP = 60.0  # and above which it is as good as gone
 NEGLIGIBLE = 1e-20  # smaller probabilities become zero, or they would end as slow subnormal numbers
 
 
@@ -33,9 +31,7 @@ def feasible_perplexities(
     feasible = tuple(each if each < n - 1 else max(1.0, (n - 1) / 3) for each in asked)
     if warn and feasible != asked:
         shown = [", ".join(f"{each:g}" for each in values) for values in (asked, feasible)]
-        warnings.warn(
-            f"perplexity {shown[0]} is too large for {n} rows, and was lowered to {shown[1]}.", stacklevel=3
-        )
+        give_warning(f"perplexity {shown[0]} is too large for {n} rows, and was lowered to {shown[1]}.")
     return feasible
 
 
@@ -48,13 +44,11 @@ def _entropy(gaps: Tensor, log_beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _bisect(gaps: Tensor, perplexity: float) -> Tensor:
-    """Return log β, shape (m, 1), for gaps (m, k) between each squared distance and its row's least."""
-    widest = nonzero(gaps.amax(dim=1, keepdim=True))
-    low = math.log(FLAT) - widest.log()
-    width = math.log(SHARP) - torch.where(gaps > 0, gaps, widest).amin(dim=1, keepdim=True).log() - low
+    """Return log β, shape (m, 1), for the gaps (m, k) that `_gaps` gives."""
+    low, width = gaps.new_full((len(gaps), 1), math.log(FLAT)), math.log(SHARP / FLAT)
     above, below = torch.ones_like(low), -torch.ones_like(low)  # the excess entropy at the bracket's ends
     for _ in range(HALVINGS[gaps.dtype]):
-        width = width / 2
+        width /= 2
         middle = low + width
         excess = _entropy(gaps, middle)[0] - math.log(perplexity)
         too_flat = excess > 0
@@ -63,18 +57,30 @@ def _bisect(gaps: Tensor, perplexity: float) -> Tensor:
     return low + width * above / (above - below)
 
 
-def calibrate(distances: Tensor, perplexities: Sequence[float]) -> Calibrated:
-    """Return p(j|i) ∝ exp(−distance² / 2σi²) over each row of distances (m, k)."""
-    least, greatest = distances.amin(dim=1, keepdim=True), distances.amax(dim=1, keepdim=True)
+def _gaps(distances: Tensor, perplexity: float, ascending: bool) -> tuple[Tensor, Tensor]:
+    """Return how far each squared distance exceeds its row's least, and the unit of distance for that.
+
+    The first neighbour past the perplexity gets a gap of 1. Whatever the scale, and however far the others, the
+    row is then too flat at β = FLAT and too sharp at β = SHARP.
+    """
+    rank = min(int(perplexity), distances.shape[1] - 1)
+    nearest = distances if ascending else distances.topk(rank + 1, dim=1, largest=False).values
+    least = nearest[:, :1]
     excess = distances - least
-    # In this unit, the smallest gap and the largest are equally far from 1, whatever the input's scale.
-    unit = nonzero(
-        torch.where(excess > 0, excess, greatest).amin(dim=1, keepdim=True).sqrt() * greatest.sqrt()
-    )
-    gaps = ((excess / unit) * (distances / unit + least / unit)).clamp_(max=1e30)
-    gaps = torch.where(excess > 0, gaps.clamp(min=1e-30), 0)
-    p, sigmas, reached = torch.zeros_like(gaps), [], []
+    past_ties = torch.where(excess > 0, excess, excess.amax(dim=1, keepdim=True)).amin(dim=1, keepdim=True)
+    step = nonzero(torch.maximum(nearest[:, rank, None] - least, past_ties))
+    pivot = least + step
+    # d² − least² = (d − least)(d + least), each factor relative to the pivot's, so that no square overflows.
+    both = 1 + least / pivot
+    gaps = excess.div_(step).mul_((distances / pivot + least / pivot) / both)
+    return gaps.clamp_(max=1e30), step.sqrt() * pivot.sqrt() * both.sqrt()
+
+
+def calibrate(distances: Tensor, perplexities: Sequence[float], ascending: bool = False) -> Calibrated:
+    """Return p(j|i) ∝ exp(−distance² / 2σi²) over each row of distances (m, k). `ascending` rows are quicker."""
+    p, sigmas, reached = torch.zeros_like(distances), [], []
     for perplexity in perplexities:
+        gaps, unit = _gaps(distances, perplexity, ascending)
         log_beta = _bisect(gaps, perplexity)
         entropy, weights, total = _entropy(gaps, log_beta)
         p += weights / (total * len(perplexities))

@@ -17,7 +17,7 @@ from torch_tsne.devices import dtype_name
 from torch_tsne.distributed import check_agreement, join, rank_device, whole_matrix
 from torch_tsne.forces import check_method
 from torch_tsne.guest import own_context
-from torch_tsne.inputs import as_matrix, like_input
+from torch_tsne.inputs import as_matrix, column_names, like_input
 from torch_tsne.job import make_job
 from torch_tsne.parameters import check_parameters
 from torch_tsne.placement import place
@@ -223,11 +223,13 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
 
     def _request(self, X: Any, team: Team) -> pipeline.Request:
         parameters = self.get_params(deep=False)
+        if isinstance(self.n_iter, str) and self.n_iter == "deprecated":  # its default in scikit-learn 1.6
+            parameters["n_iter"] = None
         check_parameters(**parameters)
         check_method(self.method, self.n_components, self.variant)
-        if None not in (self.max_iter, self.n_iter) and self.max_iter != self.n_iter:
+        if None not in (self.max_iter, parameters["n_iter"]) and self.max_iter != self.n_iter:
             raise ValueError(
-                f"n_iter is the older spelling of max_iter, and they differ: {self.n_iter} and {self.max_iter}. Set one."
+                f"n_iter={self.n_iter} is the older spelling of max_iter={self.max_iter}, and they differ. Set one."
             )
         if self.metric == "precomputed" and self.pca_components is not None:
             raise ValueError(
@@ -243,8 +245,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
 
     def _keep(self, X: Any, columns: int, result: pipeline.Result) -> None:
         vars(self).pop("feature_names_in_", None)
-        if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
-            self.feature_names_in_ = np.array(list(X.columns), dtype=object)
+        if (names := column_names(X)) and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, dtype=object)
         self.n_features_in_ = columns
         self.module_, self.affinities_, self.report_ = result.module, result.affinities, result.report
         self.embedding_ = like_input(result.module.coordinates, X)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_tsne.inputs import Matrix
-from torch_tsne.tensors import CPU
+from torch_tsne.tensors import CPU, spaced
 
-TOP = (
-    32  # the largest value becomes about 2^TOP: its square fits float32, and so do those 10^28 times smaller
-)
+# Sizes in a frame, as powers of two. The squares of all three fit float32.
+TOP = 32  # the largest value, as a rule
+LEAST_USUAL = -30  # most rows' values are never smaller, even beside a fill value such as 1e38
+CLAMP = 52  # which may then be cut down to this
 
 
 def times_power_of_two(values: Tensor, exponent: int) -> Tensor:
@@ -39,10 +40,14 @@ class Frame:
         # Subtraction is exact within a factor of two, and only such columns have an offset worth removing.
         origin = torch.where(high - low <= torch.minimum(low.abs(), high.abs()), low, 0)
         largest = float(torch.maximum(high - origin, origin - low).max())
-        return cls(origin, TOP - math.frexp(largest)[1])
+        sample = matrix.read(spaced(len(matrix), 128), matrix.home).cpu()
+        sizes = (sample - origin).abs().amax(dim=1)
+        sizes = sizes[sizes > 0].sort().values
+        usual = float(sizes[3 * len(sizes) // 4]) if len(sizes) else largest
+        return cls(origin, max(TOP - math.frexp(largest)[1], LEAST_USUAL - math.frexp(usual)[1]))
 
     def read(self, matrix: Matrix, rows: slice, device: torch.device, dtype: torch.dtype) -> Tensor:
-        """Return dense rows in this frame. Rows from another matrix may be far larger, and are clamped."""
+        """Return dense rows in this frame. Values far larger than the usual ones are clamped."""
         block = matrix.read(rows, device)
         block = times_power_of_two(block - self.origin.to(block.device), self.exponent)
-        return block.clamp_(-(2.0 ** (TOP + 20)), 2.0 ** (TOP + 20)).to(dtype).to(device)
+        return block.clamp_(-(2.0**CLAMP), 2.0**CLAMP).to(dtype).to(device)

@@ -22,6 +22,8 @@ def random_start(n: int, dimensions: int, job: Job) -> Tensor:
 
 def pca_start(matrix: Matrix, dimensions: int, job: Job) -> Tensor:
     """Return the first principal components."""
+    if matrix.is_sparse:
+        matrix, _ = matrix.without_empty_columns()
     projection = fit_projection(matrix, dimensions, job, "start", centre_sparse=True)
     scores = projection.in_frame(matrix, job, job.dtype)
     return shrunk(torch.nn.functional.pad(scores, (0, dimensions - scores.shape[1])), job)

@@ -1,6 +1,7 @@
 """From anything array-like to one checked matrix, and from a result back to the caller's kind of array."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,10 @@ from torch_tsne.memory import in_blocks
 from torch_tsne.tensors import CPU, widest_float
 
 MAX_ROWS = 2**31 - 1  # P's column indices are 32-bit
+
+
+class NotNumericError(ValueError, TypeError):
+    """A cell holds neither a number nor text. scikit-learn's callers expect a TypeError for that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +80,14 @@ class Matrix:
         rows = self.read(slice(None), device)
         return Matrix(rows.clone() if isinstance(self.source, Tensor) else rows)
 
+    def without_empty_columns(self) -> tuple["Matrix", Tensor]:
+        """Return a sparse matrix's columns that hold entries, at least one, and which those are."""
+        csr = self.source
+        used, places = np.unique(csr.indices, return_inverse=True)
+        used = used.astype(np.int64) if len(used) else np.zeros(1, np.int64)
+        narrow = sp.csr_array((csr.data, places, csr.indptr), shape=(len(self), len(used)))
+        return Matrix(narrow), torch.from_numpy(used)
+
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Each column's least and greatest value, on the CPU; NaN where it holds one. Dense matrices only."""
@@ -98,14 +111,8 @@ class Matrix:
 
 def as_matrix(X: Any, name: str = "X", min_rows: int = 2) -> Matrix:
     """Return X as a Matrix, or raise a ValueError that says what is wrong with it and where."""
-    columns = list(X.columns) if hasattr(X, "columns") else None
-    source = (
-        _from_tensor(X, name)
-        if isinstance(X, Tensor)
-        else X
-        if sp.issparse(X)
-        else _from_array(X, name, columns)
-    )
+    columns = column_names(X)
+    source = _from_tensor(X, name) if isinstance(X, Tensor) else _from_array(X, name, columns)
     if "complex" in str(source.dtype):
         raise ValueError(
             f"Complex data not supported: {name} is {source.dtype}. Pass its real and imaginary parts as columns."
@@ -115,6 +122,13 @@ def as_matrix(X: Any, name: str = "X", min_rows: int = 2) -> Matrix:
     if len(matrix):
         _check_finite(matrix, name, columns)
     return matrix
+
+
+def column_names(X: Any) -> list[Any] | None:
+    """Return the names of a table's columns, or None if X is no table."""
+    if not hasattr(X, "columns"):
+        return None
+    return list(X.column_names if hasattr(type(X), "column_names") else X.columns)  # Arrow's are the data
 
 
 def like_input(result: Tensor, X: Any) -> Any:
@@ -128,52 +142,70 @@ def like_input(result: Tensor, X: Any) -> Any:
 def _from_tensor(X: Tensor, name: str) -> Any:
     if X.is_meta:
         raise ValueError(f"{name} is on the meta device, so it holds no data.")
+    if X.is_nested:
+        return _stacked(X.unbind(), name)
     X = X.detach()
     if X.layout == torch.strided:
-        return X.dequantize() if X.is_quantized else X
+        return X.dequantize() if X.is_quantized else X.resolve_neg()
     if X.dim() != 2:
         return X
-    X = X.cpu().to_sparse_coo().coalesce()
+    X = X.cpu().to_sparse_coo()
+    if X.dtype not in (torch.float32, torch.float64) and not X.is_complex():
+        X = X.double()  # repeated entries add up, which small types would not survive
+    X = X.coalesce()
     if X.dense_dim():  # its stored rows are dense already
         return X.to_dense()
-    values = X.values() if X.dtype.itemsize >= 4 else X.values().float()
-    return sp.coo_array((values.numpy(), tuple(X.indices().numpy())), shape=X.shape)
+    return sp.coo_array((X.values().numpy(), tuple(X.indices().numpy())), shape=X.shape)
+
+
+def _stacked(rows: Sequence[Tensor], name: str) -> Any:
+    if len({row.shape for row in rows}) > 1:
+        raise ValueError(f"{name} is not a matrix: its rows differ in length. Join batches with torch.cat.")
+    return _from_tensor(torch.stack([row.detach().to(rows[0].device) for row in rows]), name)
+
+
+def _is_sparse_table(X: Any, columns: list[Any] | None) -> bool:
+    kinds = X.dtypes if columns and hasattr(type(X), "sparse") else [None]
+    return all(str(getattr(kind, "fill_value", None)) in ("0", "0.0", "False") for kind in kinds)
 
 
 def _from_array(X: Any, name: str, columns: list[Any] | None) -> Any:
-    if (
-        hasattr(X, "sparse")
-        and hasattr(X.sparse, "to_coo")
-        and all(kind.fill_value == 0 for kind in X.dtypes)
-    ):
+    if sp.issparse(X):
+        return X
+    if _is_sparse_table(X, columns):
         return X.sparse.to_coo()
-    if (
-        isinstance(X, (list, tuple))
-        and X
-        and all(isinstance(row, Tensor) and row.shape == X[0].shape for row in X)
-    ):
-        return _from_tensor(torch.stack([row.detach() for row in X]), name)
+    if isinstance(X, (list, tuple)) and X and all(isinstance(row, Tensor) for row in X):
+        return _stacked(X, name)
     if np.ma.is_masked(X):
         X = X.astype(np.float64).filled(np.nan)
     try:
         array = np.asarray(X)
     except ValueError as error:
         raise ValueError(f"{name} is not a matrix: its rows differ in length.") from error
+    if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
+        return _from_array(list(array), name, None)  # a table's column of vectors
+    if array.dtype == object and array.ndim == 0:
+        raise ValueError(
+            f"{name} must be an array, a tensor, a table or a list of rows. Got a {type(X).__name__}."
+        )
     if array.dtype.kind in "biufc" or array.ndim != 2:
         return array
-    if hasattr(X, "isna"):  # pandas.NA is no float
-        array = np.where(X.isna(), np.nan, array.astype(object))
+    if array.dtype == object and hasattr(X, "isna"):  # pandas.NA is no float
+        array = np.where(X.isna(), np.nan, array)
+    return _as_numbers(array, name, columns)
+
+
+def _as_numbers(array: np.ndarray, name: str, columns: list[Any] | None) -> np.ndarray:
     numbers = np.empty(array.shape, np.float64)
     for column, cells in enumerate(array.T):
         try:
             if cells.dtype.kind in "mM":
                 raise ValueError("dates and times are not numbers")
             numbers[:, column] = cells
-        except (TypeError, ValueError) as error:
-            message = f"{name} is not numeric in column {_column(column, columns)} ({error}). Drop or encode that column first."
-            raise (TypeError if columns is None and isinstance(error, TypeError) else ValueError)(
-                message
-            ) from error
+        except (TypeError, ValueError, OverflowError) as error:
+            kind = NotNumericError if isinstance(error, TypeError) else ValueError
+            place = f"column {_column(column, columns)} ({error})"
+            raise kind(f"{name} is not numeric in {place}. Drop or encode that column first.") from error
     return numbers
 
 

@@ -1,7 +1,8 @@
 """How much memory is free, refusing work that cannot fit, and cutting the rest into blocks."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,10 +14,9 @@ T = TypeVar("T")
 # On a CPU, blocks that stay near the caches are fastest. On an accelerator, large ones hide the launches.
 CPU_BLOCK_BYTES = 16 << 20
 ACCELERATOR_BLOCK_BYTES = 1 << 30
-_CGROUP_FILES = (
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
-)
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By controller, which version 2 leaves unnamed: the file of the cap, and the statistic that cannot be reclaimed.
+_CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -32,20 +32,34 @@ def free_bytes(device: torch.device) -> int:
 
 
 def _room_under_caps() -> list[int]:
-    """Return the bytes left under each cap of Linux's: `ulimit` and the container's."""
+    """Return the bytes left under each cap of Linux's: `ulimit`, and those of a container or a batch job."""
     if sys.platform != "linux":
         return []
     process = psutil.Process()
     used = process.memory_info()
     limits = [(psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)]
     room = [cap - taken for kind, taken in limits if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY]
-    for limit, statistics, key in _CGROUP_FILES:
-        try:
-            words = Path("/sys/fs/cgroup", statistics).read_text().split()
-            room.append(int(Path("/sys/fs/cgroup", limit).read_text()) - int(words[words.index(key) + 1]))
-        except (OSError, ValueError):  # no such group, or its limit is "max"
-            continue
-    return room
+    return [*room, *_room_in_cgroups()]
+
+
+def _own_cgroups() -> dict[str, str]:
+    """Return this process's group under each controller."""
+    try:
+        lines = [line.split(":", 2) for line in MEMBERSHIP.read_text().splitlines()]
+    except OSError:
+        return {}
+    return {controller: group for _, controllers, group in lines for controller in controllers.split(",")}
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """Yield the bytes left in this process's control group, and in each above it, that has a cap."""
+    groups = _own_cgroups()
+    for controller, (cap, used) in _CGROUP_FILES.items():
+        own = Path(groups.get(controller, "").lstrip("/"))
+        for folder in (CGROUPS / controller / group for group in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # a container hides the group, or its cap is "max"
+                words = (folder / "memory.stat").read_text().split()
+                yield int((folder / cap).read_text()) - int(words[words.index(used) + 1])
 
 
 def require(need: int, device: torch.device, job: str, advice: str) -> None:

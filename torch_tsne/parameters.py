@@ -1,6 +1,7 @@
 """What each parameter accepts, in one table."""
 
 import math
+import reprlib
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -128,4 +129,4 @@ def check_parameters(**values: Any) -> None:
     """Raise a ValueError that names the first bad parameter and what it accepts."""
     for name, value in values.items():
         if not RULES[name].test(value):
-            raise ValueError(f"{name} must be {RULES[name].accepts}. Got {value!r}.")
+            raise ValueError(f"{name} must be {RULES[name].accepts}. Got {reprlib.repr(value)}.")

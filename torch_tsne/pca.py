@@ -14,6 +14,7 @@ from torch_tsne.tensors import CPU, add_rows, sparse_product, widest_float
 
 PASSES = 7  # as many as scikit-learn's randomised solver takes
 OVERSAMPLING = 10
+ADVICE = "Use fewer columns or components."
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ def _moments(
     def sparse_scatter(basis: Tensor | None) -> Tensor:
         assert basis is not None
         scores = sparse_product(rows.starts, rows.columns, rows.values, basis) - mean @ basis
-        return sparse_product(columns.starts, columns.columns, columns.values, scores)
+        product = sparse_product(columns.starts, columns.columns, columns.values, scores)
+        return product - mean[:, None] * scores.sum(dim=0)  # zero but for rounding, which an offset magnifies
 
     return mean, sparse_scatter
 
@@ -89,23 +91,31 @@ def fit_projection(
     matrix: Matrix, components: int, job: Job, stage: str, centre_sparse: bool = False
 ) -> Projection:
     """Return the projection onto at most `components` axes. Uncentred, that is a truncated SVD."""
+    if not matrix.is_sparse:
+        return _principal_axes(matrix, components, job, stage, True)
+    # Hashed features leave most columns empty, and those need no place in the iteration.
+    narrow, used = matrix.without_empty_columns()
+    d, components = matrix.shape[1], min(components, *narrow.shape)
+    require(16 * d * (components + 1), job.device, f"PCA of {d:,} columns", ADVICE)
+    found = _principal_axes(narrow, components, job, stage, centre_sparse)
+    mean, axes = (
+        part.new_zeros(d, *part.shape[1:]).index_copy_(0, used, part) for part in (found.mean, found.axes)
+    )
+    return Projection(found.frame, mean, axes)
+
+
+def _principal_axes(matrix: Matrix, components: int, job: Job, stage: str, centred: bool) -> Projection:
     n, d = matrix.shape
     components = min(components, n, d)
     width = min(components + OVERSAMPLING, d)
     direct = not matrix.is_sparse and d <= 2 * PASSES * width  # the whole covariance is then cheaper
-    require(
-        48 * d * (d if direct else width),
-        job.device,
-        f"PCA of {d:,} columns",
-        "Use fewer columns or components.",
-    )
+    require(48 * d * (d if direct else width), job.device, f"PCA of {d:,} columns", ADVICE)
     frame = Frame.of(matrix)
     with job.stage(stage, 1 if direct else PASSES, "pass") as bar:
-        mean, scatter = _moments(matrix, frame, job, centre_sparse)
+        mean, scatter = _moments(matrix, frame, job, centred)
 
-        def on_cpu(
-            basis: Tensor | None,
-        ) -> Tensor:  # the small decompositions run there: not every device has them
+        # The small decompositions run on the CPU: not every device has them.
+        def on_cpu(basis: Tensor | None) -> Tensor:
             product = scatter(None if basis is None else basis.to(mean.dtype).to(job.device)).cpu().double()
             bar.update()
             return product

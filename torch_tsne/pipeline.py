@@ -1,6 +1,5 @@
 """The stages of a fit, in order. `options` are a TorchTSNE's checked parameters."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -19,6 +18,7 @@ from torch_tsne.inputs import Matrix, as_matrix, like_input
 from torch_tsne.job import Job
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.neighbors.metrics import Metric
+from torch_tsne.notices import warn
 from torch_tsne.pca import fit_projection
 from torch_tsne.placement import Reference
 from torch_tsne.results import Report, State
@@ -61,9 +61,7 @@ def run(X: Any, matrix: Matrix, requests: Sequence[Request]) -> list[Result]:
     with job.team.together():
         require_room(matrix, metric, max(counts), job, shared.pca_components)
     if matrix.rows_are_equal:
-        warnings.warn(
-            "All rows of X are equal, so the map means nothing. Have the features collapsed?", stacklevel=4
-        )
+        warn("All rows of X are equal, so the map means nothing. Have the features collapsed?")
 
     projection = None
     if shared.pca_components is not None:

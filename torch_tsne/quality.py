@@ -82,7 +82,7 @@ def trustworthiness(X: Any, Y: Any, k: int = 5, *, sample: int | None = None, de
             ranks = 1 + (distances[:, None, :] < distances.gather(1, near[start:stop])[:, :, None]).sum(dim=2)
             return int((ranks - k).clamp(min=0).sum())
 
-        total = sum(in_blocks(range(len(scored)), n * (16 + k), job.device, penalty))
+        total = sum(in_blocks(range(len(scored)), n * (16 + 9 * k), job.device, penalty))
         return 1 - 2 * total / (len(scored) * k * (2 * n - 3 * k - 1))
 
 

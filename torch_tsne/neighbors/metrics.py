@@ -37,6 +37,9 @@ class Metric:
     def builtin(self) -> str | None:
         """The name among POWERS, or None for a metric that the device does not compute."""
         name = ALIASES.get(self.name, self.name) if isinstance(self.name, str) else None
+        if name == "minkowski" and set(self.params or {}) <= {"p"}:
+            power = (self.params or {}).get("p", 2)
+            return next((each for each in POWERS if POWERS[each] == power), None)
         return name if name in POWERS and not self.params else None
 
     @property
@@ -58,11 +61,11 @@ class Metric:
         return (norms.square_(), 2 * exponent) if self.builtin == "sqeuclidean" else (norms, exponent)
 
 
-def _directions(matrix: Matrix, metric: Metric, device: torch.device) -> Matrix:
+def _directions(matrix: Matrix, metric: Metric, device: torch.device, dtype: torch.dtype) -> Matrix:
     """Return unit rows. A zero row points along an added axis: at distance 1 from all but its like."""
 
     def block(start: int, stop: int) -> Tensor:
-        rows = matrix.read(slice(start, stop), device)
+        rows = matrix.read(slice(start, stop), device).to(torch.promote_types(matrix.dtype, dtype))
         if metric.builtin == "correlation":
             rows = rows / 4 - rows[:, :1] / 4  # exactly zero for a constant row
         largest = rows.abs().amax(dim=1, keepdim=True)
@@ -90,7 +93,7 @@ class PointSpace:
     """Dense rows as points on the device, among which a builtin metric ranks as a norm does."""
 
     def __init__(self, matrix: Matrix, metric: Metric, job: Job) -> None:
-        self.metric, self.device = metric, job.device
+        self.metric, self.device, self.dtype = metric, job.device, job.dtype
         rows = self._prepared(matrix)
         self.frame = Frame.of(rows)
         self.dtype = _search_dtype(rows, self.frame, job)
@@ -101,7 +104,7 @@ class PointSpace:
         return self._framed(self._prepared(matrix))
 
     def _prepared(self, matrix: Matrix) -> Matrix:
-        return _directions(matrix, self.metric, self.device) if self.metric.is_angular else matrix
+        return _directions(matrix, self.metric, self.device, self.dtype) if self.metric.is_angular else matrix
 
     def _framed(self, matrix: Matrix) -> Tensor:
         points = torch.empty(matrix.shape, dtype=self.dtype, device=self.device)

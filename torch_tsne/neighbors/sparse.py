@@ -1,5 +1,7 @@
 """Distances from sparse rows, of which only small blocks are ever dense."""
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -31,19 +33,36 @@ def _flushed(difference: Tensor, size: Tensor | float) -> Tensor:
     return torch.where(difference > NOISE * torch.finfo(difference.dtype).eps * size, difference, 0)
 
 
+def _offsets(matrix: Matrix) -> sp.csr_array | None:
+    """Return one row with the offsets of full columns, such as times, which would swamp a product; or None."""
+    csr = matrix.source
+    columns, counts = np.unique(csr.indices, return_counts=True)
+    columns = columns[counts == len(matrix)]
+    if not len(columns):
+        return None
+    values = csr.data[np.isin(csr.indices, columns)].reshape(len(matrix), -1)
+    origin = Frame.of(Matrix(values)).origin.numpy()
+    return sp.csr_array((origin, columns, [0, len(columns)]), shape=(1, matrix.shape[1]))
+
+
 class SparseSpace:
     """Sparse rows on the device, under a builtin metric."""
 
     def __init__(self, matrix: Matrix, metric: Metric, job: Job) -> None:
         self.metric, self.device, self.width = metric, job.device, matrix.shape[1]
-        self.scale = Frame.of(matrix).exponent
+        self.origin = None if metric.is_angular else _offsets(matrix)
+        self.scale = Frame.of(self._moved(matrix)).exponent
         self.exponent = 0 if metric.is_angular else self.scale
         self.points = self.encode(matrix)
         self.moments = self._moments(self.points)
         self.columns, self.column_of_entry = self.points.columns.unique(return_inverse=True)
 
     def encode(self, matrix: Matrix) -> SparseRows:
-        return matrix.sparse_rows(self.device, 2.0**self.scale)
+        """Return rows as points of this space."""
+        return self._moved(matrix).sparse_rows(self.device, 2.0**self.scale)
+
+    def _moved(self, matrix: Matrix) -> Matrix:
+        return matrix if self.origin is None else Matrix(matrix.source - self.origin[[0] * len(matrix)])
 
     def _moments(self, rows: SparseRows) -> tuple[Tensor, Tensor]:
         """Return each row's squared length and its part along (1, …, 1), which only correlation removes."""
