@@ -1,0 +1,10 @@
+"""Time torch_tsne beside its peers. Run `python scripts/benchmark.py --help`."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path[0] = str(Path(__file__).resolve().parents[1])
+    from scripts.benchmarking.command import main
+
+    sys.exit(main())

@@ -1,0 +1,159 @@
+"""Each t-SNE that takes part, behind one interface. A library is imported only by the process that times it."""
+
+import inspect
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+OURS = "torch-tsne"
+PEER_STEPS = 750
+PEER_EARLY_STEPS = 250
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A contestant and its settings."""
+
+    name: str
+    n_components: int = 2
+    threads: int = 1
+    device: str = "cpu"
+    steps: int | None = None  # None is our default, and PEER_STEPS for the peers
+    parameters: dict[str, Any] = field(default_factory=dict)  # for TorchTSNE only
+
+
+class Contestant:
+    """scikit-learn's TSNE, and the defaults for those that follow its interface."""
+
+    module, distribution = "sklearn.manifold", "scikit-learn"
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+        self.model: Any = None
+
+    @classmethod
+    def is_installed(cls) -> bool:
+        """Return whether the library is there, without importing it."""
+        return find_spec(cls.module.partition(".")[0]) is not None
+
+    def warm_up(self, X: np.ndarray) -> None:
+        """Run briefly on a few rows, so that loading and compiling stay out of the timed fit."""
+        type(self)(replace(self.entry, steps=PEER_EARLY_STEPS + 10)).fit(X[:300])
+
+    def fit(self, X: np.ndarray) -> np.ndarray:
+        """Return the map of X."""
+        self.model = import_module(self.module).TSNE(
+            self.entry.n_components, random_state=0, **self._settings(self.entry.steps or PEER_STEPS)
+        )
+        return self.model.fit_transform(X)
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        """Return the places of new rows on the last map."""
+        return np.asarray(self.model.transform(X))
+
+    def synchronize(self) -> None:
+        """Wait for the device."""
+
+    def details(self) -> dict[str, Any]:
+        """Return what the library says of its last fit."""
+        return {}
+
+    def _settings(self, steps: int) -> dict[str, Any]:
+        method = "barnes_hut" if self.entry.n_components <= 3 else "exact"
+        return {"max_iter": steps, "n_jobs": self.entry.threads, "method": method}
+
+
+class Intelex(Contestant):
+    """Intel's replacement for scikit-learn's TSNE."""
+
+    module, distribution = "sklearnex.manifold", "scikit-learn-intelex"
+
+
+class OpenTSNE(Contestant):
+    """openTSNE, on its tree above two dimensions, where it has no mesh."""
+
+    module, distribution = "openTSNE", "openTSNE"
+
+    def fit(self, X: np.ndarray) -> np.ndarray:
+        self.model = (
+            import_module(self.module)
+            .TSNE(
+                self.entry.n_components,
+                n_iter=(self.entry.steps or PEER_STEPS) - PEER_EARLY_STEPS,
+                negative_gradient_method="auto" if self.entry.n_components <= 2 else "bh",
+                n_jobs=self.entry.threads,
+                random_state=0,
+            )
+            .fit(X)
+        )
+        return np.array(self.model)
+
+
+class CuML(Contestant):
+    """RAPIDS cuML, on the first visible GPU."""
+
+    module, distribution = "cuml.manifold", "cuml"
+
+    def synchronize(self) -> None:
+        import_module("cupy").cuda.runtime.deviceSynchronize()
+
+    def _settings(self, steps: int) -> dict[str, Any]:
+        known = inspect.signature(import_module(self.module).TSNE.__init__).parameters
+        return {"max_iter" if "max_iter" in known else "n_iter": steps}
+
+
+class Ours(Contestant):
+    """TorchTSNE."""
+
+    module, distribution = "torch_tsne", OURS
+
+    def warm_up(self, X: np.ndarray) -> None:
+        # A large input takes routes that a small one would not choose, so they are asked for by name.
+        model = self._estimator().set_params(max_iter=300).fit(X[:1500])
+        has_mesh = model.method == "auto" and model.variant == "tsne" and model.n_components <= 3
+        model.set_params(neighbors="approximate", method="fft" if has_mesh else model.method).fit(X[:1500])
+
+    def fit(self, X: np.ndarray) -> np.ndarray:
+        self.model = self._estimator()
+        return self.model.fit_transform(X)
+
+    def refit(self, X: np.ndarray) -> np.ndarray:
+        """Return the map of changed rows, starting from the last one."""
+        return self.model.set_params(warm_start=True).fit_transform(X)
+
+    def synchronize(self) -> None:
+        import torch
+
+        from torch_tsne.devices import synchronize
+
+        synchronize(torch.device(self.entry.device))
+
+    def details(self) -> dict[str, Any]:
+        import torch
+
+        report = self.model.report_
+        details = {
+            name: getattr(report, name) for name in ("method", "backend", "neighbor_recall", "force_error")
+        }
+        if report.device.startswith("cuda"):
+            details["gpu_peak_mb"] = torch.cuda.max_memory_allocated(report.device) / 1e6
+        return {**details, "steps_taken": self.model.n_iter_, "stages": report.seconds}
+
+    def _estimator(self) -> Any:
+        from torch_tsne import TorchTSNE
+
+        entry = self.entry
+        model = TorchTSNE(entry.n_components, device=entry.device, n_jobs=entry.threads, random_state=0)
+        return model.set_params(**{**entry.parameters, **({"max_iter": entry.steps} if entry.steps else {})})
+
+
+PEERS: dict[str, type[Contestant]] = {
+    "intelex": Intelex,
+    "openTSNE": OpenTSNE,
+    "scikit-learn": Contestant,
+    "cuML": CuML,
+}
+CONTESTANTS = {OURS: Ours, **PEERS}

@@ -1,0 +1,67 @@
+"""The comparisons: what each contestant is asked to do, and how the result is scored."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scripts.benchmarking.contestants import OURS, PEER_EARLY_STEPS, Entry
+from scripts.benchmarking.processes import Outcome, Trial, run_trials
+from scripts.benchmarking.scoring import Truth, label_accuracy
+
+HELD_OUT = 7  # one row in this many is placed by transform: 10,000 of MNIST's 70,000
+DRIFT = 0.05  # the noise before a refit, as a share of each column's standard deviation
+
+
+@dataclass(frozen=True)
+class Race:
+    """The contestants, ours first, and the input that they share."""
+
+    entries: Sequence[Entry]
+    X: np.ndarray
+    labels: np.ndarray | None
+    repeats: int
+    steps: Sequence[int]
+    truth_of: Callable[[np.ndarray], Truth]
+
+    def fit(self) -> list[Outcome]:
+        """Time a whole fit."""
+        return self._scored([Trial(entry.name, entry, self.X) for entry in self.entries], self.X)
+
+    def curve(self) -> list[Outcome]:
+        """Time whole fits of several lengths. A peer's cannot end within its first phase."""
+        trials = [
+            Trial(f"{entry.name}, {steps} steps", replace(entry, steps=steps), self.X)
+            for entry in self.entries
+            for steps in sorted(self.steps)
+            if entry.name == OURS or steps > PEER_EARLY_STEPS
+        ]
+        return self._scored(trials, self.X)
+
+    def refit(self) -> list[Outcome]:
+        """Time our warm start on slightly changed rows, beside everyone's fit of them from nothing."""
+        noise = np.random.default_rng(0).standard_normal(self.X.shape, dtype=np.float32)
+        changed = self.X + DRIFT * self.X.std(axis=0) * noise
+        warm = Trial(f"{OURS}, warm", self.entries[0], self.X, "refit", changed)
+        return self._scored([warm, *(Trial(entry.name, entry, changed) for entry in self.entries)], changed)
+
+    def transform(self) -> list[Outcome]:
+        """Time the placing of held-out rows on each contestant's own map of the others."""
+        new = np.arange(len(self.X)) % HELD_OUT == 0
+        trials = [Trial(entry.name, entry, self.X[~new], "transform", self.X[new]) for entry in self.entries]
+        outcomes = run_trials(trials, self.repeats)
+        for each in outcomes:
+            if self.labels is not None and each.map is not None and each.first_map is not None:
+                each.figures["label_accuracy"] = label_accuracy(
+                    each.first_map, self.labels[~new], each.map, self.labels[new]
+                )
+        return outcomes
+
+    def _scored(self, trials: Sequence[Trial], X: np.ndarray) -> list[Outcome]:
+        outcomes = run_trials(trials, self.repeats)
+        maps = [(each.figures, each.map) for each in outcomes if each.map is not None]
+        if maps:
+            truth = self.truth_of(X)
+            for figures, Y in maps:
+                figures.update(truth.score(Y))
+        return outcomes

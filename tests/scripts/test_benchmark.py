@@ -1,0 +1,78 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import squareform
+from sklearn.manifold._t_sne import _joint_probabilities, _kl_divergence
+from sklearn.metrics import pairwise_distances
+
+from scripts.benchmarking import contestants, processes, scoring, sets
+from scripts.benchmarking.command import main
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_the_kl_is_scikit_learns_where_every_row_is_a_neighbour(dimensions):
+    rng = np.random.default_rng(0)
+    X, Y = rng.normal(size=(80, 6)), 5 * rng.normal(size=(80, dimensions))
+    P = _joint_probabilities(pairwise_distances(X, squared=True), 30, 0)
+    truth = scoring.truth_of(1e6 * X)
+    np.testing.assert_allclose(truth.P.toarray(), squareform(P), atol=1e-6)
+    assert truth.score(Y)["kl"] == pytest.approx(_kl_divergence(Y.ravel(), P, 1, 80, dimensions)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("most_rows", [1000, 10])
+def test_recall_counts_the_neighbours_kept_and_a_large_input_has_no_kl(monkeypatch, most_rows):
+    monkeypatch.setattr(scoring, "MOST_ROWS_FOR_KL", most_rows)
+    monkeypatch.setattr(scoring, "RECALL_SAMPLE", 22)
+    X = (np.arange(22) + 100.0 * (np.arange(22) >= 11))[:, None]  # two groups of a row and its 10 neighbours
+    Y = X.copy()
+    Y[[0, 21]] = Y[[21, 0]]  # two rows lose all their neighbours, and the other twenty lose one
+    scores = scoring.truth_of(X).score(Y)
+    assert scores["recall"] == pytest.approx(20 * 9 / 220)
+    assert ("kl" in scores) == (most_rows == 1000)
+
+
+def test_tiled_rows_are_noisy_copies_with_their_labels(tmp_path):
+    pixels = np.random.default_rng(0).integers(256, size=(100, 64), dtype=np.uint8)
+    np.savez(tmp_path / "mnist.npz", X=pixels, y=np.arange(100))
+    (X, _), (tiled, labels) = (sets.named_set(name, tmp_path) for name in ("mnist70k", "tiled1k"))
+    assert (tiled.shape, tiled.dtype) == ((1000, 50), np.float32)
+    assert (tiled - X[labels]).std() == pytest.approx(sets.TILING_NOISE, rel=0.02)
+
+
+def test_a_sparse_file_is_reduced_and_one_with_gaps_is_refused(tmp_path):
+    sparse.save_npz(tmp_path / "wide.npz", sparse.random(70, 200, 0.1, "csr", random_state=0))
+    assert sets.file_set(str(tmp_path / "wide.npz"), None, None)[0].shape == (70, 50)
+    np.save(tmp_path / "gaps.npy", np.full((5, 2), np.nan))
+    with pytest.raises(ValueError, match="missing or infinite"):
+        sets.file_set(str(tmp_path / "gaps.npy"), None, None)
+
+
+def test_a_child_has_its_own_peak_memory_and_no_openblas_variables(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_VERBOSE", "0")
+    ballast = np.ones(300_000_000, dtype=np.uint8)
+    program = (
+        "import os; from scripts.benchmarking.timing import peak_megabytes as peak;"
+        "before = peak(); b'x' * 100_000_000; print(before, peak(), 'OPENBLAS_VERBOSE' in os.environ)"
+    )
+    before, after, inherited = processes.run_python(["-c", program], 1).split()
+    assert float(before) < ballast.nbytes / 2e6
+    assert float(after) - float(before) == pytest.approx(100, abs=15)
+    assert inherited == "False"
+
+
+def test_a_file_is_timed_scored_and_saved_and_a_missing_peer_is_named(tmp_path, capsys, monkeypatch, blobs):
+    monkeypatch.setattr(contestants.Intelex, "module", "not_installed")
+    X = np.asarray(blobs[0])[::3]
+    np.save(tmp_path / "blobs.npy", X)
+    flags = f"--peers intelex --threads 1 --set backend=torch method=exact max_iter=120 --out {tmp_path}"
+    assert main([str(tmp_path / "blobs.npy"), *flags.split()]) == 0
+    figures = json.loads((tmp_path / "blobs-fit.json").read_text())["results"]["torch-tsne"]
+    assert (figures["method"], figures["steps_taken"]) == ("exact", 120)
+    assert 0 < sum(figures["stages"].values()) <= figures["seconds"]
+    saved = np.load(tmp_path / "blobs-fit-torch-tsne.npy")
+    assert figures["kl"] == pytest.approx(scoring.truth_of(X).score(saved)["kl"], rel=1e-4)
+    printed = capsys.readouterr().out
+    assert "Skipping intelex" in printed
+    assert f"{figures['kl']:.4f}" in printed
