@@ -41,11 +41,11 @@ def two_frames(dimensions=2):
 
 def test_the_descent_fills_the_picture_and_ends_on_the_fitted_map(recorded):
     def look(figure):
-        return np.array(figure.axes[0].collections[0].get_offsets()), np.ptp(figure.axes[0].get_xlim())
+        return np.array(figure.axes[0].collections[0].get_offsets()), max(figure.axes[0].viewLim.size)
 
     seen = play(plot.animate(recorded.recorder, recorded.labels), look)
     assert np.ptp(seen[0][0]) < np.ptp(seen[-1][0]) / 10
-    assert all(0.9 < np.ptp(points, axis=0).max() / width < 1 for points, width in seen)
+    assert all(0.8 < np.ptp(points, axis=0).max() / width < 1 for points, width in seen)
     assert_allclose(np.sort(seen[-1][0], axis=0), np.sort(recorded.model.embedding_, axis=0), atol=1e-4)
 
 

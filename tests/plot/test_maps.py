@@ -68,6 +68,24 @@ def test_names_stand_at_the_medians():
     assert {text.get_text(): text.xy for text in ax.texts} == {"a": (1, 1), "b": (21, 22)}
 
 
+def test_a_name_steps_off_a_class_that_it_would_hide():
+    ax = plot.scatter(POINTS + np.repeat([[0], [5000]], 3, axis=0), list("aaabbb"))
+    ax.figure.canvas.draw()
+    name = ax.texts[0].get_bbox_patch().get_window_extent()
+    assert name.count_contains(ax.transData.transform(POINTS[:3])) == 0
+    assert name.padded(name.height).count_contains(ax.transData.transform(POINTS[:3])) == 3
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_both_axes_have_one_scale_and_a_second_map_keeps_the_first_in_view(shared):
+    ax = Figure(figsize=(9, 2)).subplots(1, 2, sharex=shared, sharey=shared)[0]
+    plot.scatter(POINTS + 100, ax=plot.scatter(POINTS, ax=ax))
+    ax.figure.draw_without_rendering()
+    across, up = np.diff(ax.transData.transform([[0, 0], [1, 1]]), axis=0)[0]
+    assert across == pytest.approx(up, rel=0.01)
+    assert ax.viewLim.count_contains(np.vstack([POINTS, POINTS + 100])) == 12
+
+
 def test_fractions_get_a_colour_bar_over_their_range():
     ax = plot.scatter(POINTS, [0.5, 1, 2, np.nan, 3, 4.5])
     assert ax.figure.axes[1].get_ylim() == (0.5, 4.5)

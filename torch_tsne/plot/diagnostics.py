@@ -81,7 +81,7 @@ def heat_maps(X: Any, labels: Any = None, *, perplexity: float = 30.0, max_point
     image = draw_matrix(axes[0], distances, read, f"distances, {len(rows):,} of {n:,} rows", Normalize())
     figure.colorbar(image, ax=axes[0], shrink=0.8)
     draw_matrix(axes[1], _fixed_sigma_p(distances, sigma), read, f"P, one sigma ({sigma:.3g})", scale)
-    image = draw_matrix(axes[2], P, read, f"P, sigmas fitted to perplexity {perplexity}", scale)
+    image = draw_matrix(axes[2], P, read, f"P, sigmas fitted to perplexity {perplexity:g}", scale)
     figure.colorbar(image, ax=axes[2], shrink=0.8)
     return figure
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch_tsne.plot.arrays import as_map, check_count
 from torch_tsne.plot.canvas import PLAIN_TEXT, new_axes, new_figure
 from torch_tsne.plot.labels import COLOR_SCALE, MISSING_NAME, Labels, read_labels
-from torch_tsne.plot.names import ClassName
+from torch_tsne.plot.names import ClassNames
 
 MAP_INCHES = 7.0
 PANEL_INCHES = 3.6
@@ -128,10 +128,10 @@ class DrawnMap:
         shuffled = np.random.default_rng(0).permutation(n)
         self._order = shuffled[np.argsort(~labels.missing[shuffled], kind="stable")]
         inches = math.sqrt(ax.bbox.width * ax.bbox.height) / ax.figure.dpi
-        colors = labels.colors()
+        shown = spread_strip(points)
         self._dots = ax.scatter(
-            *spread_strip(points)[self._order].T,
-            c=colors[self._order],
+            *shown[self._order].T,
+            c=labels.colors()[self._order],
             s=_dot_diameter(n, inches) ** 2,
             marker="o",
             alpha=0.85,
@@ -139,27 +139,32 @@ class DrawnMap:
             rasterized=n > MAX_VECTOR_POINTS,
             **({"depthshade": False} if dimensions == 3 else {}),
         )
-        self._classes = labels.largest_classes()
-        letters = sum(len(name) + 2 for name, _ in self._classes)
-        font_size = float(np.clip(22 * inches / math.sqrt(letters + 1), 6, 11))
-        self._names: list[ClassName] = []
-        for name, rows in self._classes:
-            self._names.append(ax.add_artist(ClassName(name, colors[rows[0]], font_size, self._names)))
+        self._names = ClassNames(ax, labels, inches)
+        self._names.follow(shown)
         _style(ax, dimensions, _remarks(labels, dimensions))
-        self.move(points)
+        if dimensions == 3:
+            _fit_box(ax, points)
 
     def move(self, points: np.ndarray) -> None:
         """Show the same rows at these coordinates, filling the axes."""
         shown = spread_strip(points)
         self._dots.set_offsets(shown[self._order, :2])
-        for name, (_, rows) in zip(self._names, self._classes, strict=True):
-            name.anchor = np.median(shown[rows], axis=0)
-        centre = (points.min(axis=0) + points.max(axis=0)) / 2
-        reach = 0.53 * np.ptp(points, axis=0).max() or 1 + np.abs(centre).max()
-        # One length for all axes: a stretched map would misstate its distances.
-        self._ax.set(**{f"{axis}lim": (c - reach, c + reach) for axis, c in zip("xyz", centre, strict=False)})
+        self._names.follow(shown)
         if points.shape[1] == 3:
             self._dots.set_3d_properties(shown[self._order, 2], "z")
+            _fit_box(self._ax, points)
+        else:
+            self._ax.ignore_existing_data_limits = True
+            self._ax.update_datalim(shown)
+            self._ax.autoscale()
+
+
+def _fit_box(ax: Any, points: np.ndarray) -> None:
+    """Fit 3-D axes round the points, with one scale for all three: a stretched map misstates distances."""
+    centre, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+    reach = np.maximum(extent, extent.max() / 2 or 1) / 2
+    ax.set(**{f"{axis}lim": (c - r, c + r) for axis, c, r in zip("xyz", centre, reach, strict=True)})
+    ax.set_box_aspect(reach)
 
 
 def _projection(dimensions: int) -> str | None:
@@ -168,7 +173,7 @@ def _projection(dimensions: int) -> str | None:
 
 def _dot_diameter(n: int, inches: float) -> float:
     """Return a diameter in points; judged by eye from 150 to a million dots."""
-    return float(np.clip(inches * 17 / n**0.4, 0.5, 6.5))
+    return float(np.clip(inches * 17 / n**0.4, 0.5, min(6.5, 1.2 * inches)))
 
 
 def _remarks(labels: Labels, dimensions: int) -> str:
@@ -188,15 +193,14 @@ def _style(ax: Any, dimensions: int, remarks: str) -> None:
     ax.grid(False)
     if dimensions == 3:
         ax.set_zticks([])
-        ax.set_box_aspect((1, 1, 1), zoom=1.05)
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.line.set_color("0.8")
+            axis.pane.set(facecolor="none", edgecolor="0.6", closed=True)
         ax.text2D(0.5, 0, remarks, transform=ax.transAxes, ha="center", fontsize=8, color="0.4")
         return
     ax.spines[:].set_color("0.8")
     if remarks:
         ax.set_xlabel(remarks, fontsize=8, color="0.4")
-    if dimensions == 1:
-        ax.set_ylim(-0.1, 1.1)
-    else:
-        ax.set_aspect("equal")
+    if dimensions == 2:
+        shared = ax in ax.get_shared_x_axes() or ax in ax.get_shared_y_axes()
+        ax.set_aspect("equal", adjustable="box" if shared else "datalim")

@@ -11,7 +11,7 @@ from torch_tsne.plot.labels import Labels
 from torch_tsne.plot.names import shorten
 
 MIN_NAMED_SHARE = 0.02  # of the rows; the name of a smaller class would run into the next
-DECADES = 4  # of probability, below the largest, that get a colour
+DECADES = 3  # of probability, below the largest, that get a colour
 
 
 def order_by_label(rows: np.ndarray, labels: Labels) -> np.ndarray:

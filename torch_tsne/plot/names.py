@@ -1,19 +1,23 @@
-"""Class names on a map, which step aside where they would cover each other."""
+"""Class names on a map, which step aside where they would cover each other or hide their class."""
 
-from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
-from matplotlib.text import Annotation
-from matplotlib.transforms import Bbox
+from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox, IdentityTransform
 from mpl_toolkits.mplot3d.proj3d import proj_transform
 
+from torch_tsne.plot.arrays import sample_rows
 from torch_tsne.plot.canvas import PLAIN_TEXT
+from torch_tsne.plot.labels import Labels
 
 MAX_NAME_LENGTH = 32
 PADDING = 0.25  # around a name, in font sizes
-_STEPS = np.array(list(product(np.arange(-4, 4.5, 0.5), np.arange(-15, 15.5, 0.5))))  # in widths and heights
+MAX_HIDDEN = 0.4  # the share of its class that a name may cover, judged on at most WATCHED_POINTS of them
+WATCHED_POINTS = 100
+# The places that a name tries, in its own widths and heights from the median.
+_STEPS = np.array(list(product(np.arange(-4, 4.5, 0.5), np.arange(-15, 15.25, 0.25))))
 
 
 def shorten(name: str) -> str:
@@ -23,51 +27,86 @@ def shorten(name: str) -> str:
     return name if len(name) <= MAX_NAME_LENGTH else f"{name[:half]}…{name[1 - half :]}"
 
 
-class ClassName(Annotation):
-    """A name framed in its class's colour, at the free place nearest to `anchor`.
+class ClassNames(Line2D):
+    """The lines from the classes' medians to their names. Drawn just before the names, it also places them.
 
-    The place is found at each drawing, because only then are the layout, the zoom and the 3-D view known.
+    Places are found at each drawing, because only then are the layout, the zoom and the 3-D view known.
     """
 
-    def __init__(self, name: str, color: Any, size: float, earlier: Sequence["ClassName"]) -> None:
-        super().__init__(
-            shorten(name),
-            xy=(0, 0),
-            xytext=(0, 0),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            color="black",
-            fontsize=size,
-            zorder=100,
-            in_layout=False,
-            bbox={"boxstyle": f"round,pad={PADDING}", "fc": (1, 1, 1, 0.8), "ec": color, "lw": size / 7},
-            arrowprops={"arrowstyle": "-", "color": "0.2", "lw": 0.5, "shrinkA": 0, "shrinkB": 0},
-            **PLAIN_TEXT,
-        )
-        self.anchor = np.zeros(2)
-        self._earlier = tuple(earlier)
-        self._taken = Bbox.null()
+    def __init__(self, ax: Any, labels: Labels, inches: float) -> None:
+        super().__init__([], [], color="0.2", lw=0.5, zorder=99, transform=IdentityTransform())
+        self.set_in_layout(False)
+        ax.add_artist(self)
+        self._classes = labels.largest_classes()
+        self._members: list[np.ndarray] = []
+        letters = sum(len(shorten(name)) + 2 for name, _ in self._classes)
+        size = float(np.clip(18 * inches / np.sqrt(letters + 1), 6, 11))
+        frame = {"boxstyle": f"round,pad={PADDING}", "fc": (1, 1, 1, 0.85), "lw": size / 7}
+        self._names = [
+            ax.annotate(
+                shorten(name),
+                xy=(0, 0),
+                xytext=(0, 0),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                color="black",
+                fontsize=size,
+                zorder=100,
+                in_layout=False,
+                bbox={**frame, "ec": labels.take(rows[:1]).colors()[0]},
+                **PLAIN_TEXT,
+            )
+            for name, rows in self._classes
+        ]
+
+    def follow(self, points: np.ndarray) -> None:
+        """Keep each class's median in these coordinates, followed by some of its points."""
+        self._members = [
+            np.vstack([np.median(points[rows], axis=0), points[rows[sample_rows(len(rows), WATCHED_POINTS)]]])
+            for _, rows in self._classes
+        ]
 
     def draw(self, renderer: Any) -> None:
-        """Find a place, then draw."""
+        """Place the names, those of the largest classes first, and draw the lines."""
         ax: Any = self.axes
-        x, y = self.anchor if len(self.anchor) == 2 else proj_transform(*self.anchor, ax.get_proj())[:2]
-        self.xy = (x, y)
         point = renderer.points_to_pixels(1.0)
-        text = renderer.get_text_width_height_descent(self.get_text(), self.get_fontproperties(), False)
-        font = float(self.get_fontsize()) * point
-        size = np.array([text[0], font]) + 3 * PADDING * font
-        home = ax.transData.transform(self.xy)
-        place = self._nearest_free_place(home, size, ax.bbox)
-        self._taken = Bbox([place - size / 2, place + size / 2])
-        self.set_position(tuple((place - home) / point))
+        taken: list[Bbox] = []
+        lines: list[Any] = []
+        for name, members in zip(self._names, self._members, strict=True):
+            if members.shape[1] == 3:
+                members = np.column_stack(proj_transform(*members.T, ax.get_proj())[:2])
+            name.xy = tuple(members[0])
+            pixels = ax.transData.transform(members)
+            if not ax.bbox.contains(*pixels[0]):  # zoomed out of view, where an annotation hides itself
+                continue
+            width = renderer.get_text_width_height_descent(name.get_text(), name.get_fontproperties(), False)[
+                0
+            ]
+            height = name.get_fontsize() * point
+            size = np.array([width, height]) + 3 * PADDING * height
+            place = _nearest_free_place(pixels[0], pixels[1:], size, taken, ax.bbox)
+            name.set_position((place - pixels[0]) / point)
+            taken.append(Bbox([place - size / 2, place + size / 2]))
+            if not taken[-1].contains(*pixels[0]):
+                lines += [pixels[0], place, (np.nan, np.nan)]
+        self.set_data(*np.reshape(lines, (-1, 2)).T)
         super().draw(renderer)
 
-    def _nearest_free_place(self, home: np.ndarray, size: np.ndarray, frame: Bbox) -> np.ndarray:
-        places = np.clip(home + _STEPS * size, frame.min + size / 2, frame.max - size / 2)
-        blocked = np.zeros(len(places), dtype=bool)
-        for other in self._earlier:
-            taken = other._taken
-            blocked |= ((places + size / 2 > taken.min) & (places - size / 2 < taken.max)).all(axis=1)
-        return places[np.lexsort((np.linalg.norm(places - home, axis=1), blocked))[0]]
+
+def _nearest_free_place(
+    median: np.ndarray, members: np.ndarray, size: np.ndarray, taken: list[Bbox], frame: Bbox
+) -> np.ndarray:
+    """Return the centre for a name of this size; all in pixels."""
+    places = np.clip(median + _STEPS * size, frame.min + size / 2, frame.max - size / 2)
+    x, y = places.T
+    covered = (abs(x[:, None] - members[:, 0]) < size[0] / 2) & (
+        abs(y[:, None] - members[:, 1]) < size[1] / 2
+    )
+    hidden = covered.mean(axis=1)
+    away = np.linalg.norm(places - median, axis=1)
+    # A class that is small beside its name is left wholly in view.
+    blocked = hidden > (MAX_HIDDEN if hidden[away.argmin()] <= MAX_HIDDEN else 0)
+    for box in taken:
+        blocked |= ((places + size / 2 > box.min) & (places - size / 2 < box.max)).all(axis=1)
+    return places[np.lexsort((away, blocked))[0]]

@@ -1,0 +1,53 @@
+"""Pictures of scikit-learn's 1,797 digits."""
+
+from functools import cache
+from typing import Any
+
+from matplotlib.animation import Animation
+from matplotlib.figure import Figure
+from sklearn.datasets import load_digits
+
+from torch_tsne import TorchTSNE, plot
+from torch_tsne.cli.studies import sweep_figure
+
+X, LABELS = load_digits(return_X_y=True)
+
+
+@cache
+def _recorded_fit() -> tuple[TorchTSNE, plot.Recorder]:
+    recorder = plot.Recorder(max_frames=40)
+    return TorchTSNE(callbacks=[recorder], callback_every=2, random_state=0).fit(X), recorder
+
+
+def flat_and_solid() -> Figure:
+    """Draw the map in 2-D and in 3-D."""
+    maps = [TorchTSNE(n_components=d, random_state=0).fit_transform(X) for d in (2, 3)]
+    figure = plot.grid(maps, ["2-D", "3-D"], LABELS)
+    figure.set_size_inches(10, 5.2)
+    return figure
+
+
+def descent() -> Animation:
+    """Animate the map."""
+    return plot.animate(_recorded_fit()[1], LABELS)
+
+
+def affinities() -> Animation:
+    """Animate Q beside P."""
+    model, recorder = _recorded_fit()
+    return plot.animate_affinities(recorder, model, LABELS)
+
+
+def loss() -> Any:
+    """Draw the KL curve."""
+    return plot.kl_curve(_recorded_fit()[0]).figure
+
+
+def heat_maps() -> Figure:
+    """Draw distances and both kinds of P."""
+    return plot.heat_maps(X, LABELS, perplexity=10, max_points=250)
+
+
+def sweep(name: str, values: list[Any], init: str = "pca") -> Figure:
+    """Draw one map for each value of a parameter."""
+    return sweep_figure(X, LABELS, {name: values}, {"init": init, "random_state": 0})
