@@ -17,7 +17,8 @@ from torch_tsne.cli.reading.names import counted
 from torch_tsne.cli.writing import write_coordinates, write_figure, write_map
 
 _RECALL_NEIGHBORS = 10
-_RECALL_ROWS = 2000  # a standard error of at most 0.011
+_RECALL_ROWS = 300, 2000  # fewest and most: standard errors of at most 0.03 and 0.011
+_RECALL_PRODUCTS = 2 * 10**10  # rows in the sample × values in X, so that recall costs little beside the fit
 _FRAME_EVERY = 5
 
 
@@ -180,6 +181,7 @@ def _recall(X: Any, Y: np.ndarray, metric: str, device: str) -> str:
         return "no neighbour recall without features"
     if metric == "cosine":
         X = normalize(X)  # rows of unit length have the same neighbours by either distance
-    recall = neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=_RECALL_ROWS, device=device)
+    rows = int(np.clip(_RECALL_PRODUCTS // max(X.size, 1), *_RECALL_ROWS))
+    recall = neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=rows, device=device)
     same_neighbors = metric in ("euclidean", "sqeuclidean", "l2", "cosine")
     return f"neighbour recall {recall:.3f}{'' if same_neighbors else ' (Euclidean)'}"
