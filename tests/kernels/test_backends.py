@@ -11,11 +11,6 @@ from torch_tsne.kernels.checks import RUNS, TOLERANCE, Case, kernel_error
 from torch_tsne.kernels.plain import Kernels
 
 
-@pytest.fixture
-def device(device):
-    return torch.empty(0, device=device).device
-
-
 def fused(device, threads=2):
     return select_kernels("numba" if device.type == "cpu" else "triton", device, threads)
 

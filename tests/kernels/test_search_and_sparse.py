@@ -16,7 +16,7 @@ METRICS = {1: "cityblock", 2: "euclidean", math.inf: "chebyshev"}
 
 @pytest.fixture(params=["auto", "torch"])
 def kernels(request, device):
-    return select_kernels(request.param, torch.empty(0, device=device).device, 2)
+    return select_kernels(request.param, device, 2)
 
 
 def cloud(n, d):

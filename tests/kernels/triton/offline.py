@@ -1,19 +1,13 @@
-"""Compile what the launchers ask for, for cards that are not here.
+"""Record and compile what the launchers ask for, for cards that are not here."""
 
-`python -m tests.kernels.triton.offline` compiles every variant for every card, which takes minutes.
-"""
-
-import itertools
-import math
 from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest import mock
 
-import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torch_tsne.kernels.checks import RUNS, Case, kernels_for
+from torch_tsne.kernels.checks import RUNS, kernels_for
 from torch_tsne.kernels.triton import TritonKernels
 
 
@@ -46,10 +40,3 @@ def compile_for(capability, case):
         for name in kernels_for(case):
             RUNS[name](TritonKernels(), case)
     return records
-
-
-if __name__ == "__main__":
-    for capability in (80, 90, 100):
-        variants = itertools.product((1, 2, 3, 50), (torch.float32, torch.float64), (1.0, 0.5, math.inf))
-        records = [record for each in variants for record in compile_for(capability, Case(40, *each))]
-        print(f"sm_{capability}: {len({record.compiled.hash for record in records})} variants compiled")

@@ -11,15 +11,15 @@ from torch_tsne.tail import GAUSSIAN
 offline = pytest.importorskip("tests.kernels.triton.offline")
 
 PAIR_KERNELS = {"_attract", "_add_pieces", "_all_pairs", "_log_row_sums", "_update"}
-KERNELS = PAIR_KERNELS | {"_spread", "_read", "_near_field", "_walk"}
+KERNELS = PAIR_KERNELS | {"_spread", "_read", "_find_cells", "_near_field", "_walk"}
 
 
 @pytest.mark.parametrize(
     ("capability", "case", "kernels"),
     [
         (80, Case(40), KERNELS),
-        (90, Case(40, 3, dof=0.5), KERNELS),
-        (100, Case(40, 1, torch.float64), KERNELS),
+        (90, Case(40, 3), KERNELS),
+        (100, Case(40, 1, torch.float64, dof=0.5), KERNELS),
         (80, Case(40, 5, dof=GAUSSIAN), PAIR_KERNELS),
     ],
 )
