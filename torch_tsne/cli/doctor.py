@@ -1,0 +1,147 @@
+"""`torch-tsne doctor`: what this machine has, and whether each of its devices computes correctly."""
+
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+
+import torch
+from torch import Tensor
+
+from torch_tsne import TorchTSNE, TSNEEmbedding, __version__, joint_probabilities
+from torch_tsne.devices import synchronize, why_missing
+from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels.checks import RUNS, TOLERANCE, Case, kernel_error, kernels_for, relative_error
+from torch_tsne.quality import label_accuracy
+from torch_tsne.tail import GAUSSIAN
+from torch_tsne.tensors import CPU, widest_float
+
+LIBRARIES = ("triton", "numba", "numpy", "scipy", "scikit-learn")
+TRITON_CARDS = (8, 0)  # from this compute capability on, an installed Triton is expected to work
+GRADIENT_TOLERANCE = 1e-3
+ROWS, CLUSTERS, STEPS = 600, 6, 250
+LEAST_ACCURACY = 0.97
+MOST_FORCE_ERROR = 0.05
+
+Check = Callable[[], str]  # returns what it found, or raises
+
+
+def run_doctor() -> int:
+    """Print versions and devices, check each device, and return the exit code."""
+    print(f"torch-tsne {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(
+        f"torch {torch.__version__}",
+        *(f"{name} {_version(name) or 'missing'}" for name in LIBRARIES),
+        sep=", ",
+    )
+    if cause := why_missing(torch.device("cuda")):
+        print(f"No CUDA: {cause}.")
+    failures = []
+    for device in _devices():
+        print(f"\n{device}")
+        for name, check in _checks(device):
+            if fault := _run(name, check, device):
+                failures.append(f"{device}, {name}: {fault}")
+    if failures:
+        print(f"Error: {len(failures)} check(s) failed. The first: {failures[0]}", file=sys.stderr)
+        return 1
+    print("\nAll checks passed.")
+    return 0
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _devices() -> list[torch.device]:
+    cards = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    others = [torch.device(kind, 0) for kind in ("mps", "xpu")]
+    return [CPU, *(device for device in cards + others if not why_missing(device))]
+
+
+def _run(name: str, check: Check, device: torch.device) -> str | None:
+    """Print a check's line, and return its fault if it has one."""
+    started, fault = time.perf_counter(), None
+    try:
+        finding = check()
+        synchronize(device)
+    except Exception as error:  # finding these is the point
+        finding = fault = f"{type(error).__name__}: {error}"
+    seconds = time.perf_counter() - started
+    print(f"  {'FAILED' if fault else 'ok':<7}{name:<26}{seconds:6.2f} s  {finding}", flush=True)
+    return fault
+
+
+def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:
+    yield "backend", partial(_backend, device)
+    for name in RUNS:
+        yield f"kernel {name}", partial(_kernel, device, name)
+    for method, d in (("exact", 2), ("fft", 2), ("fft", 3), ("barnes_hut", 2)):
+        yield f"gradient {method} {d}-D", partial(_gradient, device, method, d)
+    for method in ("auto", "fft"):
+        yield f"fit {method}", partial(_fit, device, method)
+
+
+def _backend_name(device: torch.device) -> str:
+    """Return the backend that "auto" takes. Asked for by this name, it hides no fault behind a fallback."""
+    return select_kernels("auto", device, 1).name
+
+
+def _backend(device: torch.device) -> str:
+    if device.type != "cuda":
+        return _backend_name(device)
+    card = torch.cuda.get_device_properties(device)
+    if _version("triton") and (card.major, card.minor) >= TRITON_CARDS:
+        select_kernels("triton", device, 1)
+    size = f"{card.total_memory / 1e9:.0f} GB, compute capability {card.major}.{card.minor}"
+    return f"{_backend_name(device)} ({card.name}, {size})"
+
+
+def _at_most(what: str, value: float, limit: float) -> str:
+    if not value <= limit:
+        raise ArithmeticError(f"{what} is {value:.1e}, and the limit is {limit:.0e}")
+    return f"{what} {value:.1e}"
+
+
+def _kernel(device: torch.device, name: str) -> str:
+    kernels = select_kernels(_backend_name(device), device, torch.get_num_threads())
+    cases = (
+        Case(1001, hub=5000, device=device),
+        Case(301, 3, widest_float(device), 0.7, share=range(7, 290), device=device),
+        Case(301, dof=GAUSSIAN, device=device),
+    )
+    errors = [(kernel_error(kernels, name, c), TOLERANCE[c.dtype]) for c in cases if name in kernels_for(c)]
+    return _at_most("error against plain torch", *max(errors, key=lambda pair: pair[0] / pair[1]))
+
+
+def _blobs(device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return features and labels of well-separated clusters."""
+    numbers, labels = Case(ROWS, device=device), torch.arange(ROWS, device=device) % CLUSTERS
+    return 5 * numbers.uniform(CLUSTERS, 20, seed=0)[labels] + numbers.uniform(ROWS, 20, seed=1), labels
+
+
+def _gradient(device: torch.device, method: str, d: int) -> str:
+    backend = _backend_name(device)
+    P, start = joint_probabilities(_blobs(device)[0], backend=backend), 4 * Case(ROWS, d).points()
+    gradients = []
+    for gradient in ("analytic", "autograd"):
+        module = TSNEEmbedding(P, start, gradient=gradient, method=method, backend=backend)
+        gradients += torch.autograd.grad(module(), module.coordinates)
+    return _at_most("error against autograd", relative_error(*gradients), GRADIENT_TOLERANCE)
+
+
+def _fit(device: torch.device, method: str) -> str:
+    features, labels = _blobs(device)
+    model = TorchTSNE(
+        method=method, max_iter=STEPS, device=device, backend=_backend_name(device), random_state=0
+    )
+    accuracy = label_accuracy(model.fit_transform(features), labels, device=device)
+    if accuracy < LEAST_ACCURACY:
+        raise ArithmeticError(f"only {accuracy:.0%} of well-separated points lie in their own cluster")
+    force = _at_most("force error", model.report_.force_error, MOST_FORCE_ERROR)
+    return f"label accuracy {accuracy:.2f}, KL {model.kl_divergence_:.3f}, {force}"
