@@ -3,17 +3,16 @@
 Importing this module registers the device for the rest of the process, so only a process of its own may.
 """
 
+import math
 from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from traceback import walk_stack
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class _Module(backend_registration._DummyBackendModule):
@@ -28,29 +27,31 @@ backend_registration._setup_privateuseone_for_python_backend("standin", _Module(
 DEVICE, HOST = torch.device("standin", 0), torch.device("cpu")
 
 # On CUDA these wait for the device, because the host needs a value, a size or an error code.
-WAITING = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount", "_unique2"}
-WAITING |= {"unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"}
+WAITING = {"local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "bincount", "unique2"}
+WAITING |= {"unique_dim", "unique_consecutive", "linalg_check_errors", "linalg_eigh", "linalg_svd"}
 # On CUDA and floats these differ from run to run, or raise under torch.use_deterministic_algorithms(True).
 UNREPEATABLE = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "cumsum", "bincount"}
 UNREPEATABLE |= {"histc", "median.dim", "nanmedian.dim", "kthvalue"}
 FLOATS_ONLY = {"mm", "addmm", "bmm", "mv", "dot"}
-INDEXING = {"index", "index_put", "_index_put_impl"}  # their indices may be on the host
-FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "_local_scalar_dense"}
+INDEXING = {"index", "index_put", "index_put_impl"}  # their indices may be on the host
+FREE = {"empty", "empty_like", "empty_strided", "new_empty", "unsafe_view", "local_scalar_dense"}
 
 
 @dataclass
 class Log:
-    """Each counter is by operation and the line of torch_tsne that asked for it."""
+    """What happened, by operation and the line of torch_tsne that asked for it; and what is to go wrong."""
 
     operations: Counter = field(default_factory=Counter)  # that compute on the device
     waits: Counter = field(default_factory=Counter)  # read-backs and uploads
     host_sizes: Counter = field(default_factory=Counter)  # the most elements computed on the host
+    largest_tensor: float = math.inf  # in elements: beyond it, the device is out of memory
+    unplugged: bool = False
 
 
 def caller():
     for frame, line in walk_stack(None):
         if frame.f_globals.get("__name__", "").startswith("torch_tsne"):
-            return f"{Path(frame.f_code.co_filename).name}:{line}"
+            return f"{frame.f_globals['__name__']}:{line}"
     return "elsewhere"
 
 
@@ -83,9 +84,10 @@ def _check(name, full_name, arguments, tensors):
     strangers = [t for t in tensors if not isinstance(t, OnDevice) and t.dim()]
     if name in INDEXING and isinstance(arguments[0], OnDevice):
         strangers = [t for t in strangers if not any(t is index for index in arguments[1])]
-    if strangers and name not in ("copy", "_to_copy"):
+    if strangers and name not in ("copy", "to_copy"):
         raise RuntimeError(f"Expected all tensors to be on the same device in {full_name}")
-    if {name, full_name} & UNREPEATABLE and any(t.is_floating_point() for t in tensors):
+    unrepeatable = {name, full_name} & UNREPEATABLE and not {"amin", "amax"} & {str(a) for a in arguments[4:]}
+    if unrepeatable and any(t.is_floating_point() for t in tensors):
         raise RuntimeError(f"{full_name} is not repeatable on CUDA")
     if name in FLOATS_ONLY and not tensors[0].is_floating_point():
         raise RuntimeError(f"{full_name} is not implemented for integers on CUDA")
@@ -95,48 +97,67 @@ def _waits(name, arguments, keywords, tensors, to_device):
     if name in INDEXING:
         indices = [index for index in arguments[1] if index is not None]
         return any(index.dtype == torch.bool or not isinstance(index, OnDevice) for index in indices)
-    if name in ("copy", "_to_copy"):
+    if name in ("copy", "to_copy"):
         return any(isinstance(t, OnDevice) != to_device for t in tensors)
     return name in WAITING or (name == "repeat_interleave" and keywords.get("output_size") is None)
 
 
-def _dispatch(log, operation, arguments, keywords):
-    name = operation.overloadpacket.__name__.removesuffix("_")
-    tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-    from_device = any(isinstance(t, OnDevice) for t in tensors)
-    target = keywords.get("device") or (arguments[0].device if name == "copy" else None)
-    to_device = target.type == DEVICE.type if target else from_device
-    computes = not (operation.is_view or name in FREE)
-    if not (from_device or to_device):
-        result = operation(*arguments, **keywords)
-        if computes:
-            sizes = [t.numel() for t in tree_leaves((tensors, result)) if isinstance(t, torch.Tensor)]
-            log.host_sizes |= {f"{name} at {caller()}": max(sizes, default=0)}
-        return result
-    if from_device:
-        _check(name, operation.__name__, arguments, tensors)
-    if keywords.get("generator") is not None:
-        raise RuntimeError(f"Expected a generator on the device in {name}")
-    if _waits(name, arguments, keywords, tensors, to_device):
-        log.waits[f"{name} at {caller()}"] += 1
-    elif computes:
-        log.operations[f"{name} at {caller()}"] += 1
-    inner_arguments, inner_keywords = tree_map(_on_host, (arguments, keywords))
-    result = operation(*inner_arguments, **inner_keywords)
-    if not to_device:
-        return result
-    result = tree_map_only(torch.Tensor, OnDevice, result)
-    return return_and_correct_aliasing(operation, arguments, keywords, result) if from_device else result
+def _mapped(function, value):
+    """Apply a function to everything in nested tuples, lists and dicts. Torch's `tree_map` is too slow."""
+    if isinstance(value, dict):
+        return {key: _mapped(function, each) for key, each in value.items()}
+    if isinstance(value, (tuple, list)):
+        return type(value)([_mapped(function, each) for each in value])
+    return function(value)
+
+
+def _tensors(*values):
+    leaves = []
+    _mapped(leaves.append, values)
+    return [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
 
 
 def _on_host(value):
     return value.inner if isinstance(value, OnDevice) else HOST if isinstance(value, torch.device) else value
 
 
+def _dispatch(log, operation, arguments, keywords):
+    name, tensors = operation.overloadpacket.__name__.strip("_"), _tensors(arguments, keywords)
+    from_device = any(isinstance(t, OnDevice) for t in tensors)
+    target = keywords.get("device") or (arguments[0].device if name == "copy" else None)
+    to_device = target.type == DEVICE.type if target else from_device
+    computes, label = not (operation.is_view or name in FREE), f"{name} at {caller()}"
+    if not (from_device or to_device):
+        result = operation(*arguments, **keywords)
+        if computes:
+            log.host_sizes[label] = max([log.host_sizes[label], *map(torch.numel, _tensors(tensors, result))])
+        return result
+    if log.unplugged:
+        raise RuntimeError("The stand-in is unplugged")
+    if from_device:
+        _check(name, operation.__name__, arguments, tensors)
+    if keywords.get("generator") is not None:
+        raise RuntimeError(f"Expected a generator on the device in {name}")
+    if _waits(name, arguments, keywords, tensors, to_device):
+        log.waits[label] += 1
+    elif computes:
+        log.operations[label] += 1
+    result = operation(*_mapped(_on_host, arguments), **_mapped(_on_host, keywords))
+    if not operation.is_view and any(t.numel() > log.largest_tensor for t in _tensors(result)):
+        raise torch.cuda.OutOfMemoryError("The stand-in is out of memory")
+    if operation._schema.is_mutable and isinstance(result, torch.Tensor):
+        return keywords.get("out", arguments[0])
+    return _mapped(lambda t: OnDevice(t) if to_device and isinstance(t, torch.Tensor) else t, result)
+
+
 class _Dispatch(TorchDispatchMode):
     def __init__(self, log):
         super().__init__()
         self.log = log
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # saves the seconds that importing it takes
 
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         return _dispatch(self.log, operation, arguments, keywords or {})
