@@ -1,0 +1,100 @@
+"""The file of a saved model, which docs/saved-models.md describes.
+
+A change to any part of it needs a new VERSION, and `_read` must then bring each older one up to date.
+"""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+import torch
+
+from torch_tsne.devices import dtype_name
+from torch_tsne.files import atomic_path
+from torch_tsne.guest import own_context
+from torch_tsne.parameters import check_parameters
+from torch_tsne.storage.fitted import pack, portable, unpack
+from torch_tsne.storage.plain import decode, encode
+from torch_tsne.tensors import CPU
+
+FORMAT, VERSION = "torch_tsne", 1
+Path = str | os.PathLike[str]
+
+
+def save(estimator: Any, path: Path, extras: dict[str, Any] | None = None) -> None:
+    """Write a fitted estimator, and any plain `extras` of the caller's, atomically. Callbacks are left out."""
+    parameters = estimator.get_params(deep=False)
+    check_parameters(**parameters)  # `load` would refuse them
+    del parameters["callbacks"]
+    parameters.update(
+        device=str(estimator.device),
+        dtype=dtype_name(estimator.dtype),
+        distributed=bool(estimator.distributed),
+    )
+    with own_context():
+        content = encode({"parameters": parameters, "fitted": pack(estimator), "extras": extras or {}}, "it")
+        with atomic_path(path) as scratch, scratch.open("wb") as file:
+            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+
+
+def load(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a saved estimator's parameters and fitted attributes."""
+    content = _read(path)
+    with _as_damage(path):
+        parameters = decode(content["parameters"])
+        check_parameters(**parameters)
+        return portable(parameters), unpack(decode(content["fitted"]))
+
+
+def read_extras(path: Path) -> dict[str, Any]:
+    """Return the `extras` that a model was saved with."""
+    content = _read(path)
+    with _as_damage(path):
+        return decode(content["extras"])
+
+
+@contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"{os.fspath(path)} is a damaged torch_tsne model ({error!r}). Save the model again."
+        ) from error
+
+
+def _verify_checksums(file: IO[bytes]) -> None:
+    """torch writes checksums, unless it was told not to, but does not read them."""
+    with zipfile.ZipFile(file) as archive:
+        if any(entry.CRC for entry in archive.infolist()) and (entry := archive.testzip()):
+            raise ValueError(f"bad checksum in {entry}")
+    file.seek(0)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    name = os.fspath(path)
+    with open(path, "rb") as file, own_context():
+        try:
+            _verify_checksums(file)
+            content = torch.load(file, map_location=CPU, weights_only=True, mmap=False)
+        except MemoryError:
+            raise
+        except Exception as error:  # zipfile and pickle meet bad bytes with errors of any type
+            raise ValueError(
+                f"{name} is not a torch_tsne model, or it is truncated or damaged. Give a file that "
+                "TorchTSNE.save wrote; if this is one, copy or save it again."
+            ) from error
+    header = content if isinstance(content, dict) else {}
+    version = header.get("version")
+    if str(header.get("format")) != FORMAT or type(version) is not int or version < 1:
+        raise ValueError(
+            f"{name} is a torch file, but not a torch_tsne model. Give a file that TorchTSNE.save wrote."
+        )
+    if version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than this torch_tsne reads (up to {VERSION}). "
+            "Upgrade torch-tsne."
+        )
+    return content

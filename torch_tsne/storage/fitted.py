@@ -1,0 +1,188 @@
+"""An estimator's fitted state as CPU tensors and numbers, and the way back.
+
+The keys here are the "fitted" part of the file that docs/saved-models.md describes. They are spelled out, and
+not taken from the classes, so that a change to a class cannot change the file.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_tsne.affinities import Affinities
+from torch_tsne.devices import why_missing
+from torch_tsne.embedding import TSNEEmbedding
+from torch_tsne.frame import Frame
+from torch_tsne.guest import own_context
+from torch_tsne.inputs import Matrix
+from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.neighbors.metrics import Metric
+from torch_tsne.pca import Projection
+from torch_tsne.placement import Reference
+from torch_tsne.results import Report
+from torch_tsne.tensors import CPU
+
+_NUMBERS = ("kl_divergence", "n_iter", "learning_rate", "perplexity", "n_features_in")
+_MODULE = ("gradient", "method", "variant", "dof", "angle", "backend", "n_jobs")
+_REPORT = ("device", "backend", "method", "seconds", "kl_history", "neighbor_recall", "force_error")
+# The estimator's attributes that `pack` holds.
+PACKED = (
+    *(f"{name}_" for name in (*_NUMBERS, "feature_names_in", "embedding", "affinities", "module", "report")),
+    "_reference",
+)
+Packed = dict[str, Any]
+
+
+def _cpu(value: Tensor) -> Tensor:
+    return value.detach().cpu()
+
+
+def _copy(value: Tensor, device: torch.device) -> Tensor:
+    """Always a copy: what was unpickled in inference mode could not take part in autograd."""
+    return value.to(device, copy=True)
+
+
+def _require(holds: Any, part: str) -> None:
+    """The kernels do not check their indices, so what reaches them must fit together."""
+    if not holds:
+        raise ValueError(f"its {part} do not fit the rest")
+
+
+def _pack_affinities(P: Affinities) -> Packed:
+    return {
+        "starts": _cpu(P._rows.starts),
+        "columns": _cpu(P._rows.columns),
+        "values": _cpu(P._rows.values),
+        "first_row": P._rows.first,
+        "order": None if P._order is None else _cpu(P._order),
+        "sigmas": _cpu(P.sigmas),
+        "perplexities": _cpu(P.perplexities),
+        "neighbor_recall": P.neighbor_recall,
+        "conditional_entropy": P._conditional_entropy,
+    }
+
+
+def _unpack_affinities(packed: Packed, device: torch.device) -> Affinities:
+    starts, columns, values, order = (packed[name] for name in ("starts", "columns", "values", "order"))
+    n = len(packed["sigmas"])
+    _require(
+        (starts.dtype, columns.dtype) == (torch.int64, torch.int32)
+        and starts[0] == 0 <= packed["first_row"] <= n + 1 - len(starts)
+        and starts[-1] == len(columns) == len(values)
+        and (starts.diff() >= 0).all()
+        and ((columns >= 0) & (columns < n)).all()
+        and (order is None or torch.equal(order.sort().values, torch.arange(n, device=CPU))),
+        "affinities",
+    )
+    return Affinities(
+        _copy(packed["sigmas"], device),
+        _copy(packed["perplexities"], device),
+        packed["neighbor_recall"],
+        SparseRows(_copy(starts, device), _copy(columns, device), _copy(values, device), packed["first_row"]),
+        None if order is None else _copy(order, device),
+        packed["conditional_entropy"],
+    )
+
+
+def _pack_rows(rows: Matrix) -> Tensor | Packed:
+    if not rows.is_sparse:
+        return _cpu(rows.source)
+    parts = {"starts": rows.source.indptr, "columns": rows.source.indices, "values": rows.source.data}
+    return {**{name: torch.from_numpy(part) for name, part in parts.items()}, "shape": rows.shape}
+
+
+def _unpack_rows(packed: Tensor | Packed, device: torch.device) -> Matrix:
+    if isinstance(packed, Tensor):
+        return Matrix(packed).copy(device)
+    parts = tuple(packed[name].numpy() for name in ("values", "columns", "starts"))
+    csr = sp.csr_array(parts, shape=packed["shape"])
+    csr.check_format()
+    return Matrix(csr)
+
+
+def _pack_reference(reference: Reference) -> Packed:
+    pca = reference.projection
+    return {
+        "rows": None if reference.rows is None else _pack_rows(reference.rows),
+        "metric": reference.metric.name,
+        "metric_params": reference.metric.params,
+        "pca": pca
+        and {"origin": pca.frame.origin, "exponent": pca.frame.exponent, "mean": pca.mean, "axes": pca.axes},
+    }
+
+
+def _unpack_reference(packed: Packed, n: int, columns: int, device: torch.device) -> Reference:
+    metric, pca = Metric(packed["metric"], packed["metric_params"]), packed["pca"]
+    if metric.is_precomputed:
+        _require(columns == n, "distances")
+        return Reference(None, metric, None)
+    rows = _unpack_rows(packed["rows"], device)
+    _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "rows")
+    projection = pca and Projection(Frame(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
+    return Reference(rows, metric, projection)
+
+
+def pack(estimator: Any) -> Packed:
+    """Return an estimator's fitted state, with every tensor on the CPU. It may share the estimator's memory."""
+    module, embedding = estimator.module_, estimator.embedding_
+    is_tensor = isinstance(embedding, Tensor)
+    with own_context():
+        return {
+            **{name: getattr(estimator, f"{name}_") for name in _NUMBERS},
+            "feature_names_in": list(map(str, getattr(estimator, "feature_names_in_", []))),
+            "embedding": _cpu(embedding) if is_tensor else torch.from_numpy(np.array(embedding)),
+            "embedding_device": str(embedding.device) if is_tensor else None,
+            "module": {
+                "coordinates": _cpu(module.coordinates),
+                "device": str(module.coordinates.device),
+                **{name: getattr(module, name) for name in _MODULE},
+            },
+            "affinities": _pack_affinities(estimator.affinities_),
+            "reference": _pack_reference(estimator._reference),
+            "report": {name: getattr(estimator.report_, name) for name in _REPORT},
+        }
+
+
+def _usable(device: str) -> torch.device:
+    return CPU if why_missing(torch.device(device)) else torch.device(device)
+
+
+def unpack(packed: Packed) -> dict[str, Any]:
+    """Return the attributes that `pack` took, on their own device if this machine has it and else on the CPU."""
+    module, held_on = packed["module"], packed["embedding_device"]
+    device = _usable(module["device"])
+    options = {name: module[name] for name in _MODULE}
+    if device != torch.device(module["device"]):
+        options["backend"] = "auto"
+    with own_context():
+        P = _unpack_affinities(packed["affinities"], device)
+        embedding = _copy(packed["embedding"], CPU if held_on is None else _usable(held_on))
+        attributes = {
+            **{f"{name}_": packed[name] for name in _NUMBERS},
+            "embedding_": embedding.numpy() if held_on is None else embedding,
+            "affinities_": P,
+            "module_": TSNEEmbedding(P, module["coordinates"], **options),
+            "report_": Report(**{name: packed["report"][name] for name in _REPORT}),
+            "_reference": _unpack_reference(packed["reference"], len(P), packed["n_features_in"], device),
+        }
+    if packed["feature_names_in"]:
+        attributes["feature_names_in_"] = np.array(packed["feature_names_in"], dtype=object)
+    return attributes
+
+
+def portable(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return a restored model's parameters, with a device or a backend that this machine lacks set to "auto"."""
+    name = "backend" if parameters["device"] == "auto" else "device"
+    if name == "backend" and parameters["backend"] != "triton":
+        return parameters
+    cause = why_missing(torch.device("cuda" if name == "backend" else parameters["device"]))
+    if cause is None:
+        return parameters
+    warnings.warn(
+        f'The model has {name}="{parameters[name]}", but {cause}. Its device and backend are now "auto".',
+        stacklevel=4,
+    )
+    return {**parameters, "device": "auto", "backend": "auto"}
