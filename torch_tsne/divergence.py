@@ -54,7 +54,7 @@ class Divergence:
 
     def survey(self, coordinates: Tensor, moving: bool) -> None:
         """Let the repulsion adapt to the map. This is the only call that reads from the device."""
-        self.repulsion.survey(coordinates, moving)
+        self.repulsion.survey(self._ordered(coordinates.detach()), moving)
 
     def _terms(self, y: Tensor, energies: Tensor, repelled: Repelled) -> tuple[Tensor, Tensor]:
         energy = self._mass(y) * self.repulsion.team.total(precise_sum(energies))
@@ -81,7 +81,7 @@ class Divergence:
 
     def force_error(self, coordinates: Tensor) -> float:
         """Return the repulsion's relative L2 error on a sample of rows, against all pairs."""
-        y, repulsion = coordinates.detach(), self.repulsion
+        y, repulsion = self._ordered(coordinates.detach()), self.repulsion
         sample = spaced(len(y), ERROR_SAMPLE)
         found = repulsion.team.total(repulsion(y).force[sample].contiguous())
         others = torch.ones(len(y), dtype=torch.int32, device=y.device)

@@ -115,7 +115,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         learning_rate: float | str = "auto",
         max_iter: int | None = None,
         n_iter: int | None = None,
-        momentum: float | Sequence[float] = (0.8, 0.9),
+        momentum: float | Sequence[float] = (0.8, 0.93),
         n_iter_without_progress: int = 300,
         min_grad_norm: float = 1e-7,
         metric: str | Callable[..., float] = "euclidean",

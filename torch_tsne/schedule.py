@@ -1,13 +1,24 @@
-"""Exaggeration, learning rate and momentum at each step of a descent."""
+"""Exaggeration, learning rate and momentum at each step of a descent.
 
+The constants were measured together on images, word vectors, text, single-cell counts, network features, curves
+and plain noise, from 20 rows to a million, by KL and by whether classes stay in one piece.
+"""
+
+import math
 from dataclasses import dataclass
 from numbers import Real
 from types import SimpleNamespace
 
-DEFAULT_STEPS = 500
-EARLY_SHARE = 0.2
+DEFAULT_STEPS = 350
+STEPS_PER_DECADE = 100  # added for each factor of ten past LARGE rows: a larger map takes longer to open out
+LARGE = 100_000
+EARLY_SHARE = 0.345
 MOST_EARLY_STEPS = 250
-EASING_SHARE = 0.4  # the last part of the first phase, over which exaggeration falls to its late value
+EASING_SHARE = 0.5  # the last part of the first phase, over which exaggeration falls to its late value
+# Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it at once
+# would scatter data without clusters, whose layout only forms then.
+LATE_BOOST = 3.0
+BOOST_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -16,8 +27,9 @@ class Schedule:
     early_steps: int
     exaggerations: tuple[float, float]  # early and late
     momenta: tuple[float, float]
-    learning_rate: float | None  # None is automatic: unit_rate / exaggeration
+    learning_rate: float | None  # None is automatic: unit_rate / exaggeration, times up to `boost` when late
     unit_rate: float
+    boost: float
     patience: int  # steps without a better KL, after the first phase, that end the run
     min_gradient: float
 
@@ -28,10 +40,16 @@ class Schedule:
         return late if left <= 0 else early if left >= easing else late * (early / late) ** (left / easing)
 
     def rate(self, step: int) -> float:
-        return self.learning_rate or self.unit_rate / self.exaggeration(step)
+        ramp = min(1.0, max(0, step - self.early_steps) / BOOST_STEPS)
+        return self.learning_rate or self.unit_rate / self.exaggeration(step) * (1 + (self.boost - 1) * ramp)
 
     def momentum(self, step: int) -> float:
         return self.momenta[step >= self.early_steps]
+
+
+def default_steps(n: int) -> int:
+    """Return the length of a run on n rows where `max_iter` is not given."""
+    return DEFAULT_STEPS + 10 * round(STEPS_PER_DECADE / 10 * max(0.0, math.log10(n / LARGE)))
 
 
 def _unit_rate(n: int, variant: str) -> float:
@@ -45,10 +63,12 @@ def _unit_rate(n: int, variant: str) -> float:
 
 def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
     """Return the schedule of a cold fit on n rows, from a TorchTSNE's parameters."""
-    steps = int(options.max_iter or options.n_iter or DEFAULT_STEPS)
+    steps = int(options.max_iter or options.n_iter or default_steps(n))
     early_steps = options.early_exaggeration_iter
     if early_steps == "auto":
         early_steps = min(MOST_EARLY_STEPS, EARLY_SHARE * steps)
+    elif not (options.max_iter or options.n_iter):  # a chosen first phase does not eat into the second
+        steps += int(early_steps) - int(min(MOST_EARLY_STEPS, EARLY_SHARE * steps))
     early, late = (options.momentum,) * 2 if isinstance(options.momentum, Real) else options.momentum
     return Schedule(
         steps=steps,
@@ -57,6 +77,7 @@ def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
         momenta=(float(early), float(late)),
         learning_rate=None if options.learning_rate == "auto" else float(options.learning_rate),
         unit_rate=_unit_rate(n, options.variant),
+        boost=LATE_BOOST if options.variant == "tsne" else 1.0,
         patience=options.n_iter_without_progress,
         min_gradient=options.min_grad_norm,
     )

@@ -15,7 +15,7 @@ from torch_tsne.forces.base import Repelled, Repulsion
 from torch_tsne.forces.planning import Box, Plan, bulk_of, choose_plan
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.costs import costs_of
-from torch_tsne.kernels.layouts import SUBCELLS, Field, Grid, Lattice
+from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice
 from torch_tsne.team import Team
 from torch_tsne.tensors import spaced, widest_float
 
@@ -77,9 +77,9 @@ class Mesh(Repulsion):
         super().__init__(kernels, team, dof)
         self.plan: Plan | None = None
         self.last: Box | None = None
+        self.near: tuple[Cells, Lattice] | None = None
 
     def survey(self, y: Tensor, moving: bool) -> None:
-        y = y.detach()
         axes = y.T.contiguous()
         seen = torch.cat([axes.amin(dim=1)[None], axes.amax(dim=1)[None], y[spaced(len(y), SAMPLE)]])
         # Points that are not finite are reported by the loss; here they only must not break the plan.
@@ -97,24 +97,29 @@ class Mesh(Repulsion):
         ):
             box = box.widened([SPARE * max(box.sides)] * y.shape[1])
             self._adopt(choose_plan(box, seen[2:], len(y), self.dof, costs_of(self.fused, y.device)), y)
-        if self.lattice is not None:
-            self.lattice.cache.clear()
+        # The cells stay as they are until the next survey. The near field fades out smoothly at the cutoff, so
+        # the few pairs that drift into reach meanwhile hardly count.
+        assert self.plan is not None
+        self.near = None
+        if self.plan.cutoff:
+            lattice = _lattice(self.plan, y)
+            self.near = self.fused.sort_into_cells(y, lattice), lattice
 
     def _adopt(self, plan: Plan, y: Tensor) -> None:
         self.plan = None  # an interruption must not leave half of a plan in use
         self.grid = Grid(y.new_tensor([low - plan.spacing for low in plan.box.low]), plan.spacing, plan.shape)
-        self.lattice = _lattice(plan, y) if plan.cutoff else None
         self.convolve = _Convolution(plan, self.dof, y)
         self.plan = plan
 
     def __call__(self, y: Tensor) -> Repelled:
         kernels, rows = self.kernels_for(y), self.team.share(len(y))
-        cells = None if self.lattice is None else kernels.sort_into_cells(y, self.lattice)
-        own = (y if cells is None else cells.y)[rows.start : rows.stop]
+        points = y if self.near is None else kernels.take(y, self.near[0].order)
+        own = points[rows.start : rows.stop]
         potential = self.convolve(self.team.shared(self.team.total(kernels.spread(own, self.grid))))
         force, z = kernels.read(own, self.grid, potential)
         z = z + (len(y) * self.convolve.floor - self.convolve.self_term)
-        if cells is None or self.lattice is None:
+        if self.near is None:
             return self.totalled(Field(force, z), rows, y)
-        near = kernels.near_field(cells, self.lattice, rows, self.dof)
+        cells, lattice = self.near
+        near = kernels.near_field(cells._replace(y=points), lattice, rows, self.dof)
         return self.totalled(Field(force.add_(near.force), z + near.z), rows, y, cells.order)

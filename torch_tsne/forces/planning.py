@@ -14,9 +14,9 @@ from torch_tsne.kernels.costs import Costs
 from torch_tsne.kernels.layouts import GROUP
 from torch_tsne.tensors import spaced
 
-# Each of these two holds the relative error of the force near 1% on finished maps of MNIST.
-FINE_SPACING = 0.4
-CUTOFF_IN_SPACINGS = 3.0
+# On finished maps of MNIST, the force's relative error is under 2% with the first and under 1% with the second.
+FINE_SPACING = 0.45
+CUTOFF_IN_SPACINGS = 2.5
 LENGTHS = sorted(factor << shift for factor in (4, 5, 6, 7) for shift in range(1, 18))  # FFT-friendly
 FEWEST_NODES = (256, 40, 20)  # along the longest axis, in 1-D, 2-D and 3-D: fewer would save no time
 MOST_NODES = 1 << 22

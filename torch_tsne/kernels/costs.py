@@ -18,7 +18,7 @@ class Costs:
 
 
 # Measured on two Skylake cores, on maps of MNIST.
-_NUMBA = Costs(12_000, (1_500, 3_500, 8_000), 0.04, 3.0, 3e4)
+_NUMBA = Costs(12_000, (1_500, 3_500, 8_000), 0.04, 2.0, 4e4)
 _PLAIN_CPU = Costs(8_000, (400, 600, 1_200), 2.0, 20.0, 2e5)
 # Estimates from operation counts: none of these has been measured on hardware.
 _TRITON = Costs(100_000, (20_000, 30_000, 60_000), 0.05, 10.0, 4e6)

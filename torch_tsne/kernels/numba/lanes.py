@@ -69,10 +69,12 @@ class Emitter:
             return [self.repeat(self.scalar(place, like.dtype), like.width)] * like.rows
         return [self.builder.extract_value(self.values[place], row % kind.rows) for row in range(like.rows)]
 
+    def array(self, place: int) -> Any:
+        return self.context.make_array(self.kinds[place])(self.context, self.builder, self.values[place])
+
     def pointer(self, place: int, offset: Any, to: Any = None) -> Any:
         """Return the address of an element of a contiguous array, counted flat."""
-        array = self.context.make_array(self.kinds[place])(self.context, self.builder, self.values[place])
-        address = self.builder.gep(array.data, [offset])
+        address = self.builder.gep(self.array(place).data, [offset])
         return address if to is None else self.builder.bitcast(address, to.as_pointer())
 
     def llvm(self, name: str, result: Any, *arguments: Any) -> Any:
@@ -264,16 +266,18 @@ def store(_: Any, array: Any, start: Any, value: Any) -> Any:
     )
 
 
+def _masked_load(e: Emitter, address: Any, count: Any, kind: Lanes) -> Any:
+    address, mask = e.builder.bitcast(address, kind.vector.as_pointer()), e.first_lanes(count, WIDTH)
+    return e.llvm("masked.load", kind.vector, address, _I32(1), mask, kind.vector(None))
+
+
 @intrinsic
 def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
     """Return at most `count` consecutive elements, then zeros."""
     kind = Lanes(array.dtype)
-
-    def emit(e: Emitter) -> Any:
-        address, mask = e.pointer(0, e.scalar(1), kind.vector), e.first_lanes(e.scalar(2), WIDTH)
-        return [e.llvm("masked.load", kind.vector, address, _I32(1), mask, kind.vector(None))]
-
-    return emitted(kind, (array, start, count), emit)
+    return emitted(
+        kind, (array, start, count), lambda e: [_masked_load(e, e.pointer(0, e.scalar(1)), e.scalar(2), kind)]
+    )
 
 
 @intrinsic
@@ -299,17 +303,15 @@ def point(_: Any, y: Any, index: Any, axes: Any) -> Any:
     return emitted(Lanes(y.dtype, WIDTH, len(axes)), (y, index, axes), emit)
 
 
-def _gathered(e: Emitter, index: Any, kind: Lanes) -> list[Any]:
-    everywhere = ir.VectorType(ir.IntType(1), WIDTH)([1] * WIDTH)
-    index = e.builder.sext(index, ir.VectorType(_I64, WIDTH)) if index.type.element != _I64 else index
+def _gathered(e: Emitter, index: list[Any], kind: Lanes) -> list[Any]:
+    """Return the points at 16 scalar indices. Plain loads beat the gather instructions, which microcode has slowed."""
 
     def gather(element: Any, stride: int, offset: int) -> Any:
-        strided = e.builder.mul(index, index.type([stride] * WIDTH))
-        # llvmlite knows no vector of indices, so a scalar instruction is widened in place.
-        addresses = e.builder.gep(e.pointer(0, _I64(offset), element), [_I64(0)])
-        addresses.indices, addresses.type = [strided], ir.VectorType(addresses.type, WIDTH)
-        vector = ir.VectorType(element, WIDTH)
-        return e.llvm("masked.gather", vector, addresses, _I32(1), everywhere, vector(None))
+        base, vector = e.pointer(0, _I64(offset), element), ir.VectorType(element, WIDTH)(None)
+        for place, each in enumerate(index):
+            number = e.builder.load(e.builder.gep(base, [e.builder.mul(each, _I64(stride))]), align=1)
+            vector = e.builder.insert_element(vector, number, _I32(place))
+        return vector
 
     if kind.dtype == types.float32 and kind.rows == 2:  # both coordinates in one 64-bit load
         both = e.builder.bitcast(gather(ir.DoubleType(), 1, 0), ir.VectorType(kind.element, 2 * WIDTH))
@@ -318,10 +320,20 @@ def _gathered(e: Emitter, index: Any, kind: Lanes) -> list[Any]:
 
 
 @intrinsic
-def points_at(_: Any, y: Any, index: Any, axes: Any) -> Any:
-    """Return the points y[index], one to a lane."""
-    kind = Lanes(y.dtype, WIDTH, len(axes))
-    return emitted(kind, (y, index, axes), lambda e: _gathered(e, e.rows(1)[0], kind))
+def points_at(_: Any, y: Any, index: Any, start: Any, axes: Any) -> Any:
+    """Return the points y[index[start]], y[index[start + 1]] and so on, one to a lane; past the end, y[0]."""
+    kind, indices = Lanes(y.dtype, WIDTH, len(axes)), Lanes(index.dtype)
+
+    def emit(e: Emitter) -> Any:
+        b, source = e.builder, e.pointer(1, e.scalar(2))
+        left = b.sub(e.array(1).nitems, e.scalar(2))
+        is_short, copy = b.icmp_signed("<", left, _I64(WIDTH)), cgutils.alloca_once(b, indices.vector)
+        with b.if_then(is_short, likely=False):
+            b.store(_masked_load(e, source, left, indices), copy)
+        source = b.select(is_short, b.bitcast(copy, source.type), source)
+        return _gathered(e, [b.zext(b.load(b.gep(source, [_I64(k)])), _I64) for k in range(WIDTH)], kind)
+
+    return emitted(kind, (y, index, start, axes), emit)
 
 
 @intrinsic
@@ -330,9 +342,11 @@ def points_from(_: Any, y: Any, start: Any, stop: Any, axes: Any) -> Any:
     kind = Lanes(y.dtype, WIDTH, len(axes))
 
     def emit(e: Emitter) -> Any:
-        index = e.builder.add(e.repeat(e.scalar(1), WIDTH), ir.VectorType(_I64, WIDTH)(list(range(WIDTH))))
-        last = e.repeat(e.builder.sub(e.scalar(2), _I64(1)), WIDTH)
-        return _gathered(e, e.builder.select(e.builder.icmp_signed("<", index, last), index, last), kind)
+        last = e.builder.sub(e.scalar(2), _I64(1))
+        index = (e.builder.add(e.scalar(1), _I64(place)) for place in range(WIDTH))
+        return _gathered(
+            e, [e.builder.select(e.builder.icmp_signed("<", i, last), i, last) for i in index], kind
+        )
 
     return emitted(kind, (y, start, stop, axes), emit)
 

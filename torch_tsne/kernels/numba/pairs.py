@@ -40,7 +40,7 @@ def attraction(
         entry, end = starts[row], starts[row + 1]
         while entry < end:
             p = load_some(values, entry, end - entry)
-            offset = here - points_at(y, load_some(columns, entry, end - entry), axes)
+            offset = here - points_at(y, columns, entry, axes)
             s = squared_length(offset)
             pull += p * slope(s, dof) * offset
             if len(energy):
