@@ -115,8 +115,7 @@ def _read(kernels: Kernels, case: Case) -> Iterable[Tensor]:
 
 def _near_field(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     lattice = case.lattice()
-    cells = kernels.sort_into_cells(case.points(), lattice)
-    return *kernels.near_field(cells, lattice, case.rows, case.dof), cells.cell.to(case.dtype)
+    return kernels.near_field(kernels.sort_into_cells(case.points(), lattice), lattice, case.rows, case.dof)
 
 
 def _walk(kernels: Kernels, case: Case) -> Iterable[Tensor]:

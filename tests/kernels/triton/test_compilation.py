@@ -11,7 +11,7 @@ from torch_tsne.tail import GAUSSIAN
 offline = pytest.importorskip("tests.kernels.triton.offline")
 
 PAIR_KERNELS = {"_attract", "_add_pieces", "_all_pairs", "_log_row_sums", "_update"}
-KERNELS = PAIR_KERNELS | {"_spread", "_read", "_find_cells", "_near_field", "_walk"}
+KERNELS = PAIR_KERNELS | {"_spread", "_read", "_near_field", "_walk"}
 
 
 @pytest.mark.parametrize(

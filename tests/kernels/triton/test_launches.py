@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from torch_tsne.kernels.layouts import Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.layouts import Cells, Grid, Lattice, SparseRows, Tree
 
 offline = pytest.importorskip("tests.kernels.triton.offline")
 kernels = offline.TritonKernels()
@@ -24,10 +24,10 @@ def test_grids_are_legal_at_a_hundred_million_rows():
             kernels.all_pairs(y, rows, 1)
             kernels.log_row_sums(y, rows)
         kernels.read(y, grid, kernels.spread(y, grid))
-        kernels.near_field(kernels.sort_into_cells(y, lattice), lattice, range(n), 1)
+        kernels.near_field(Cells(index, y, index, index), lattice, range(n), 1)
         kernels.walk(Tree(y, y, y[:, 0], index, index, index, index), range(n), 1)
         kernels.update(y, y, y, y, 1, 0.5)
-    assert len(records) == 10
+    assert len(records) == 9
     for record in records:
         assert record.grid[0] < 2**31
         assert all(length < 2**16 for length in record.grid[1:])

@@ -75,11 +75,6 @@ def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
     cell = torch.zeros(len(y), dtype=torch.int64, device=y.device)
     for axis, length in enumerate(lattice.shape):
         cell = cell * length + position[:, axis].clamp(0, length - 1).long()
-    return sorted_by_cell(y, cell, lattice)
-
-
-def sorted_by_cell(y: Tensor, cell: Tensor, lattice: Lattice) -> Cells:
-    """Return the points sorted by their cells, shape (n,)."""
     cell, order = cell.sort(stable=True)
     starts = torch.searchsorted(cell, torch.arange(lattice.size + 1, device=y.device))
     return Cells(order, take_rows(y, order), cell, starts)

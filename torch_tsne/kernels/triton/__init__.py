@@ -44,7 +44,6 @@ class TritonKernels(Kernels):
     log_row_sums = _or_plain(pairs.log_row_sums)
     spread = _or_plain(mesh.spread)
     read = _or_plain(mesh.read)
-    sort_into_cells = _or_plain(near.sort_into_cells)
     near_field = _or_plain(near.near_field)
     walk = _or_plain(tree.walk)
     update = _or_plain(update.update)

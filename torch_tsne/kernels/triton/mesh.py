@@ -7,10 +7,14 @@ from torch import Tensor
 
 from torch_tsne.kernels.layouts import Field, Grid
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import empty_field, store_force, three
+from torch_tsne.kernels.triton.points import empty_field, store_force
 
 SPREAD_TAPS = 1024  # taps per program; a point's taps are on neighbouring threads, as they are in memory
 READ_POINTS = 128  # points per program, one for each thread
+
+
+def _three(values: tuple[int, ...]) -> tuple[int, ...]:
+    return (*values, 1, 1)[:3]
 
 
 @triton.jit
@@ -80,7 +84,7 @@ def spread(y: Tensor, grid: Grid) -> Tensor:
         _spread,
         (triton.cdiv(n, points),),
         *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), mesh),
-        *(n, float(grid.spacing), unit, *three(grid.shape)),
+        *(n, float(grid.spacing), unit, *_three(grid.shape)),
         D=d,
         TAPS=4**d,
         POINTS=points,
@@ -130,7 +134,7 @@ def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
         _read,
         (triton.cdiv(n, READ_POINTS),),
         *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), potential, *field),
-        *(n, float(grid.spacing), *three(grid.shape), *three(potential.stride())),
+        *(n, float(grid.spacing), *_three(grid.shape), *_three(potential.stride())),
         D=d,
         TAPS=4**d,
         POINTS=READ_POINTS,

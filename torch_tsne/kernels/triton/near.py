@@ -1,58 +1,15 @@
 """The near field. A program of one warp takes a group of points through its runs of candidates."""
 
-import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from torch_tsne.kernels.layouts import GROUP, SUBCELLS, Cells, Field, Lattice
-from torch_tsne.kernels.plain.mesh import sorted_by_cell
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import coordinates, empty_field, store_force, three
+from torch_tsne.kernels.triton.points import coordinates, empty_field, store_force
 from torch_tsne.kernels.triton.tail import tail_kind, weight_and_push
 from torch_tsne.tail import taylor
 
 SOURCES = 16  # candidates that a group meets at once
-POINTS = 512  # points whose cells one program finds
-
-
-@triton.jit
-def _slab(y: tl.tensor, origin: tl.tensor, density: tl.tensor, length: tl.tensor) -> tl.tensor:
-    position = (tl.load(y) - tl.load(origin)) * tl.load(density)
-    position = tl.minimum(tl.where(position > 0, position, 0), length.to(position.dtype))  # NaN becomes 0
-    return tl.minimum(position.to(tl.int64), length - 1)
-
-
-@kernel
-def _find_cells(
-    y: tl.tensor,
-    origin: tl.tensor,
-    density: tl.tensor,
-    cells: tl.tensor,
-    n: tl.int64,
-    length0: tl.int64,
-    length1: tl.int64,
-    length2: tl.int64,
-    D: tl.constexpr,
-    POINTS: tl.constexpr,
-) -> None:
-    point = block_indices(POINTS)
-    own = y + tl.minimum(point, n - 1) * D
-    cell = _slab(own, origin, density, length0)
-    if D > 1:
-        cell = cell * length1 + _slab(own + 1, origin + 1, density + 1, length1)
-    if D > 2:
-        cell = cell * length2 + _slab(own + 2, origin + 2, density + 2, length2)
-    tl.store(cells + point, cell, mask=point < n)
-
-
-def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
-    """See `plain.mesh.sort_into_cells`."""
-    n, d = y.shape
-    cell = y.new_empty(n, dtype=torch.int64)
-    arguments = (each.contiguous() for each in (y, lattice.origin, lattice.density, cell))
-    launch(_find_cells, (triton.cdiv(n, POINTS),), *arguments, n, *three(lattice.shape), D=d, POINTS=POINTS)
-    return sorted_by_cell(y, cell, lattice)
 
 
 @kernel

@@ -16,11 +16,6 @@ def empty_field(y: Tensor, m: int) -> Field:
     return Field(y.new_empty(m, y.shape[1]), y.new_empty(m))
 
 
-def three(values: tuple[int, ...]) -> tuple[int, ...]:
-    """Return a length or a stride for each of three axes."""
-    return (*values, 1, 1)[:3]
-
-
 @triton.jit
 def coordinates(y: tl.tensor, i: tl.tensor, D: tl.constexpr) -> tuple:
     """Return the first three coordinates of the points i."""
