@@ -92,7 +92,9 @@ def require_room(matrix: Matrix, metric: Metric, k: int, job: Job, reduced_to: i
     entries = math.ceil(n / job.team.size) * k
     points = 4 * n * columns * item  # framed, sorted, and packed twice
     # At the peak: the neighbours, C, Cᵀ, and their sum with up to twice the entries.
-    need = max(points + entries * (4 + item), int(entries * 4.6 * (4 + item)))
+    # Plain torch, which does this on accelerators, also holds a sort's buffers and the sum's blocks.
+    copies = 4.6 if job.device.type == "cpu" else 7
+    need = max(points + entries * (4 + item), int(entries * copies * (4 + item)))
     job_name = f"P of {n:,} rows with {k:,} neighbours each"
     advice = "Lower the perplexity, set pca_components, or map a sample."
     if k == n - 1:
