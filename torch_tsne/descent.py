@@ -40,8 +40,8 @@ def _revive(y: Tensor, step: int, job: Job) -> None:
         y += SPREAD / 10 * job.normal(f"revival {step}", *y.shape)
 
 
-def _finite(kl: Tensor, step: int) -> float:
-    if not math.isfinite(value := float(kl)):
+def _finite(kl: Tensor, y: Tensor, step: int) -> float:
+    if not math.isfinite(value := float(kl + 0 * y.sum())):
         raise ValueError(
             f"The map stopped being finite by step {step}. Lower learning_rate, or leave it at 'auto'; "
             "failing that, lower early_exaggeration and exaggeration, or bring dof nearer to 1."
@@ -52,7 +52,7 @@ def _finite(kl: Tensor, step: int) -> float:
 def measure(module: TSNEEmbedding, step: int) -> float:
     """Return the module's KL, as a new module with these coordinates would."""
     divergence_of(module, fresh=True)
-    return _finite(module() + 0 * module.coordinates.sum(), step)
+    return _finite(module(), module.coordinates, step)
 
 
 def descend(
@@ -75,7 +75,7 @@ def descend(
                 divergence.survey(y, moving=True)
             loss = set_gradient(module, schedule.exaggeration(step), with_kl=checks or watches)
             if loss is not None:
-                kl = _finite(loss, step)
+                kl = _finite(loss, y, step)
                 stop = watches and watcher is not None and watcher.tell(step, kl, y)
                 if checks:
                     history.append((step, kl))

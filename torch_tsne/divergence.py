@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_tsne.forces.base import Repelled, Repulsion, padded
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.memory import in_blocks
-from torch_tsne.tensors import inverse_permutation, precise_sum, spaced, take_rows, widest_float
+from torch_tsne.tensors import inverse_permutation, nonzero, precise_sum, spaced, take_rows, widest_float
 
 ERROR_SAMPLE = 256
 
@@ -80,7 +80,7 @@ class Divergence:
         return gradient if self._places is None else kernels.take(gradient, self._places), kl
 
     def force_error(self, coordinates: Tensor) -> float:
-        """Return the repulsion's relative L2 error on a sample of rows, against all pairs."""
+        """Return the repulsion's relative L2 error on a sample of rows, against all pairs. It is at most 1."""
         y, repulsion = self._ordered(coordinates.detach()), self.repulsion
         sample = spaced(len(y), ERROR_SAMPLE)
         found = repulsion.team.total(repulsion(y).force[sample].contiguous())
@@ -92,4 +92,4 @@ class Divergence:
         error, size = (
             torch.linalg.vector_norm(each.to(widest_float(y.device))) for each in (found - exact, exact)
         )
-        return float(error / size.clamp(min=1e-30))
+        return float(error / nonzero(size.maximum(error)))

@@ -122,7 +122,16 @@ class TSNEEmbedding(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "TSNEEmbedding":
         self._cached = None
-        return super()._apply(fn, recurse)
+        before = {name: buffer for name, buffer in self._buffers.items() if buffer is not None}
+        super()._apply(fn, recurse)
+        for (
+            name,
+            old,
+        ) in before.items():  # P would not survive a cast to half precision, nor its indices any cast
+            new = getattr(self, name)
+            if new.dtype != old.dtype and not (old.is_floating_point() and new.dtype in DTYPES.values()):
+                setattr(self, name, old.to(new.device))
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cached": None}

@@ -9,16 +9,22 @@ from dataclasses import dataclass
 from numbers import Real
 from types import SimpleNamespace
 
+from torch_tsne.tail import dof_of
+
 DEFAULT_STEPS = 350
-STEPS_PER_DECADE = 100  # added for each factor of ten past LARGE rows: a larger map takes longer to open out
+STEPS_PER_DECADE = 60  # added for each factor of ten past LARGE rows: a larger map takes longer to open out
 LARGE = 100_000
 EARLY_SHARE = 0.345
 MOST_EARLY_STEPS = 250
 EASING_SHARE = 0.5  # the last part of the first phase, over which exaggeration falls to its late value
 # Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it at once
 # would scatter data without clusters, whose layout only forms then.
-LATE_BOOST = 3.0
-BOOST_STEPS = 60
+LATE_BOOST = 5.0
+BOOST_STEPS = 120
+# Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
+# last steps take the lower of the two momenta, which lets them settle.
+COOLING_SHARE = 0.115
+MOST_COOLING_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,14 @@ class Schedule:
         return self.learning_rate or self.unit_rate / self.exaggeration(step) * (1 + (self.boost - 1) * ramp)
 
     def momentum(self, step: int) -> float:
-        return self.momenta[step >= self.early_steps]
+        early, late = self.momenta
+        if step < self.early_steps:
+            return early
+        return (
+            min(early, late)
+            if self.steps - step <= min(MOST_COOLING_STEPS, COOLING_SHARE * self.steps)
+            else late
+        )
 
 
 def default_steps(n: int) -> int:
@@ -59,6 +72,12 @@ def _unit_rate(n: int, variant: str) -> float:
     Gaussian's pull does not weaken with distance, so it gets less. Plain SNE's P is n times as large.
     """
     return {"tsne": n / 4, "symmetric_sne": n / 16, "sne": 1 / 16}[variant]
+
+
+def _boost(options: SimpleNamespace) -> float:
+    """Return the late rate's factor. A lighter tail or a lasting exaggeration keeps the springs taut."""
+    tautness = max(1.0, dof_of(options.variant, options.dof)) * max(1.0, options.exaggeration)
+    return 1 + (LATE_BOOST - 1) / tautness**3
 
 
 def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
@@ -77,7 +96,7 @@ def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
         momenta=(float(early), float(late)),
         learning_rate=None if options.learning_rate == "auto" else float(options.learning_rate),
         unit_rate=_unit_rate(n, options.variant),
-        boost=LATE_BOOST if options.variant == "tsne" else 1.0,
+        boost=_boost(options),
         patience=options.n_iter_without_progress,
         min_gradient=options.min_grad_norm,
     )

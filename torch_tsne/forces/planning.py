@@ -20,6 +20,7 @@ CUTOFF_IN_SPACINGS = 2.5
 LENGTHS = sorted(factor << shift for factor in (4, 5, 6, 7) for shift in range(1, 18))  # FFT-friendly
 FEWEST_NODES = (256, 40, 20)  # along the longest axis, in 1-D, 2-D and 3-D: fewer would save no time
 MOST_NODES = 1 << 22
+CACHED_NODES = 1 << 18  # past this, an FFT leaves the caches and costs more for each node
 STRAY_SHARE = 0.002  # at most this share of the points may be left outside, on each side
 
 
@@ -91,6 +92,7 @@ def choose_plan(box: Box, sample: Tensor, n: int, dof: float, costs: Costs) -> P
     def cost(plan: Plan, count: int) -> float:
         candidates = max(0, count / targets - 1) * n / len(sample) + GROUP * 3 ** (d - 1)
         near = costs.near_launches + n * (costs.near_point + costs.near_pair * candidates)
-        return 2**d * math.prod(plan.shape) + (near if plan.cutoff else 0)
+        nodes = 2**d * math.prod(plan.shape)
+        return nodes * max(1.0, nodes / CACHED_NODES) ** 0.25 + (near if plan.cutoff else 0)
 
     return min(zip(plans, within, strict=True), key=lambda pair: cost(*pair))[0]

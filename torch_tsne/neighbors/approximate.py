@@ -10,17 +10,18 @@ from torch import Tensor
 from torch_tsne.job import Job
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.exact import Advance, among_points, collect
-from torch_tsne.tensors import add_rows, indices, take_rows
+from torch_tsne.tensors import CPU, add_rows, indices, take_rows
 
 # On MNIST each missing percent of the neighbours adds about 0.007 to the map's KL.
 WANTED_RECALL = 0.99
 # Data without clusters pays dearly for the last percents. Past this many candidates a row, less will do.
-AFFORDABLE_CANDIDATES = 16_000
+AFFORDABLE_CANDIDATES = 6_000
 LEAST_RECALL = 0.96
 SAMPLE = 384  # rows searched exactly, once to choose the number of probes and again to check the result
 CELL_SIZE = 128
 TRAINING_ROWS_PER_CELL = 32
 KMEANS_ROUNDS = 4
+TOUR_CHOICES = 32
 
 
 class Found(NamedTuple):
@@ -43,9 +44,23 @@ def _kmeans(points: Tensor, cells: int, job: Job) -> Tensor:
     return centres
 
 
+def _tour(centres: Tensor, job: Job) -> Tensor:
+    """Return an order of the centres in which each is followed, where possible, by a near one."""
+    nearest = _nearest_centres(centres, centres, min(TOUR_CHOICES, len(centres)), job).tolist()
+    left = dict.fromkeys(range(len(centres)))
+    tour: list[int] = []
+    while left:
+        choices = (
+            cell for recent in reversed(tour[-TOUR_CHOICES:]) for cell in nearest[recent] if cell in left
+        )
+        tour.append(next(choices, next(iter(left))))
+        del left[tour[-1]]
+    return torch.tensor(tour, device=CPU).to(centres.device)
+
+
 @dataclass(frozen=True)
 class _Cells:
-    """Points sorted by cell."""
+    """Points sorted by their cell, and within it by the next nearest."""
 
     points: Tensor
     order: Tensor
@@ -56,14 +71,12 @@ class _Cells:
     def of(cls, points: Tensor, job: Job) -> "_Cells":
         n = len(points)
         centres = _kmeans(points, max(1, min(n // CELL_SIZE, 3 * math.isqrt(n))), job)
-        regions = _kmeans(centres, math.isqrt(len(centres)), job)
-        centres = job.team.agree(
-            take_rows(centres, _nearest_centres(centres, regions, 1, job)[:, 0].argsort(stable=True))
-        )
+        centres = job.team.agree(take_rows(centres, _tour(centres, job)))
         share = job.team.share(n)
-        cell = job.team.concatenate(_nearest_centres(points[share.start : share.stop], centres, 1, job)[:, 0])
-        cell, order = cell.long().sort(stable=True)
-        return cls(take_rows(points, order), order, cell, centres)
+        two = _nearest_centres(points[share.start : share.stop], centres, min(2, len(centres)), job)
+        two = job.team.concatenate(two).long()
+        order = (two[:, 0] * len(centres) + two[:, -1]).argsort(stable=True)
+        return cls(take_rows(points, order), order, take_rows(two[:, 0], order), centres)
 
     @property
     def starts(self) -> Tensor:

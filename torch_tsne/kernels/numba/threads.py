@@ -27,6 +27,7 @@ from torch_tsne.progress import announce
 
 BATCH_WORK = 1e9  # pairs or entries between two returns to Python, which is when Ctrl-C is heard
 CHUNK_WORK = 4e4  # enough to hide the cost of claiming a chunk, and of waking a thread
+CHUNKS_PER_THREAD = 24
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _LOOPS: dict[str, Any] = {}
@@ -118,7 +119,9 @@ class Loop:
 
         On one thread the chunks run in order.
         """
-        chunk = least * (int(CHUNK_WORK / (work * least + 1)) + 1)
+        # Long chunks keep a thread among the same data, and several for each thread even out their speeds.
+        chunk_work = min(max(CHUNK_WORK, count * work / (threads * CHUNKS_PER_THREAD)), BATCH_WORK / 100)
+        chunk = least * (int(chunk_work / (work * least + 1)) + 1)
         batch = chunk * max(threads, int(BATCH_WORK / (work * chunk + 1)))
         for start in range(0, count, batch):
             stop = min(start + batch, count)
