@@ -14,7 +14,7 @@ from sklearn.utils.validation import _check_feature_names_in, check_is_fitted, v
 
 from torch_tsne import pipeline, storage
 from torch_tsne.devices import dtype_name
-from torch_tsne.distributed import check_agreement, join, rank_device, whole_matrix
+from torch_tsne.distributed import check_agreement, check_column_names, join, rank_device, whole_matrix
 from torch_tsne.forces import check_method
 from torch_tsne.guest import own_context
 from torch_tsne.inputs import as_matrix, column_names, like_input
@@ -39,11 +39,14 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     early_exaggeration, exaggeration : float
         The factor on the attraction in the first phase, and after it.
     early_exaggeration_iter : int or "auto"
-        The first phase's length. "auto" is a share of `max_iter`, and at most 250.
+        The first phase's length. "auto" is about a third of the steps, and at most 250. Exaggeration eases off
+        over its second half.
     learning_rate : float or "auto"
-        In scikit-learn's units. "auto" is n / (4 · the step's exaggeration).
+        In scikit-learn's units. "auto" is n / (4 · the step's exaggeration), tripled gradually after the first
+        phase. The Gaussian variants have lower rates of their own.
     max_iter, n_iter : int or None
-        The steps of both phases together. `n_iter` is the older spelling.
+        The steps of both phases together. None is 350, and 100 more for each factor of ten past 100,000 rows; a
+        chosen `early_exaggeration_iter` then leaves the second phase its length. `n_iter` is the older spelling.
     momentum : float or (early, late)
     n_iter_without_progress, min_grad_norm
         After the first phase, stop once the KL has not fallen for that many steps, or the gradient's norm times
@@ -53,6 +56,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         any other through scikit-learn. With "precomputed", X holds distances, dense or as a neighbour graph.
     metric_params : dict or None
     init : "pca", "random" or coordinates of shape (n, n_components)
+        If there is a first phase, far strays are drawn in, and a start that is too wide is shrunk.
     pca_components : int or None
         Reduce X to at most this many columns first; by truncated SVD if it is sparse.
     method : "auto", "exact", "fft" or "barnes_hut"
@@ -264,6 +268,12 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = [dtype_name(self.dtype)]
         return tags
 
+    def __sklearn_clone__(self) -> "TorchTSNE":
+        """A process group cannot be copied, so a clone shares it."""
+        alone = object.__new__(type(self))
+        vars(alone).update(vars(self), distributed=False)
+        return BaseEstimator.__sklearn_clone__(alone).set_params(distributed=self.distributed)
+
     def __getstate__(self) -> dict[str, Any]:
         """Pickles hold CPU tensors only, so that they open on any machine."""
         state = {name: value for name, value in super().__getstate__().items() if name not in storage.PACKED}
@@ -287,12 +297,19 @@ def fit_each(X: Any, estimators: Sequence[TorchTSNE]) -> slice:
     A fit that fails, or is interrupted, leaves each estimator as it was.
     """
     with own_context():
-        team = join(estimators[0].distributed)
+        team = join(estimators[0].distributed, estimators[0].device, X)
         with team.together():
             requests = [estimator._request(X, team) for estimator in estimators]
             matrix = as_matrix(X, min_rows=2 if team.size == 1 else 0)
         for request in requests:
-            check_agreement({**vars(request.options), "a warm start": request.last is not None}, team)
+            job, is_warm = request.job, request.last is not None
+            facts = {
+                "a warm start": is_warm,
+                "the kind of device": job.device.type,
+                "the backend in use": job.kernels.name,
+            }
+            check_agreement({**vars(request.options), **facts}, team)
+        check_column_names(X, team)
         requests = [
             replace(each, job=replace(each.job, seed=team.gather(each.job.seed)[0])) for each in requests
         ]

@@ -184,7 +184,7 @@ def _from_array(X: Any, name: str, columns: list[Any] | None) -> Any:
         raise ValueError(f"{name} is not a matrix: its rows differ in length.") from error
     if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]):
         return _from_array(list(array), name, None)  # a table's column of vectors
-    if array.dtype == object and array.ndim == 0:
+    if array.dtype.kind in "OSU" and array.ndim == 0:
         raise ValueError(
             f"{name} must be an array, a tensor, a table or a list of rows. Got a {type(X).__name__}."
         )

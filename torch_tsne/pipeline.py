@@ -21,6 +21,7 @@ from torch_tsne.neighbors.metrics import Metric
 from torch_tsne.notices import warn
 from torch_tsne.pca import fit_projection
 from torch_tsne.placement import Reference
+from torch_tsne.rescue import rescue
 from torch_tsne.results import Report, State
 from torch_tsne.schedule import Schedule, make_schedule
 
@@ -137,6 +138,8 @@ def _train(
     schedule = make_schedule(options, len(P))
     if request.last is not None:
         schedule = warm.resume(module, request.last.kl, schedule, job)
+    elif not isinstance(options.init, str) and schedule.early_steps:
+        rescue(module, job)
     history = descend(module, schedule, job, _watcher(X, options, job))
     method = method_of(module)
     error = divergence_of(module).force_error(module.coordinates) if method in ("fft", "barnes_hut") else 0.0

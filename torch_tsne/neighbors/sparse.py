@@ -42,7 +42,7 @@ def _offsets(matrix: Matrix) -> sp.csr_array | None:
         return None
     values = csr.data[np.isin(csr.indices, columns)].reshape(len(matrix), -1)
     origin = Frame.of(Matrix(values)).origin.numpy()
-    return sp.csr_array((origin, columns, [0, len(columns)]), shape=(1, matrix.shape[1]))
+    return sp.csr_array((origin, columns, [0, len(columns)]), (1, csr.shape[1])) if origin.any() else None
 
 
 class SparseSpace:
