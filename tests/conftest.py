@@ -3,6 +3,7 @@ import torch
 from sklearn.datasets import load_digits
 
 from tests.samples import make_blobs
+from torch_tsne import memory
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
@@ -22,3 +23,9 @@ def digits():
     features, labels = load_digits(return_X_y=True)
     features.flags.writeable = False
     return features, labels
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Make small inputs take several blocks."""
+    monkeypatch.setattr(memory, "CPU_BLOCK_BYTES", 20_000)

@@ -23,3 +23,16 @@ def assert_good_map(Y, labels, least=0.97):
     assert np.isfinite(Y).all()
     nearest = cKDTree(Y).query(Y, 6)[1][:, 1:]
     assert (labels[nearest] == labels[:, None]).mean() >= least
+
+
+def make_noise(rows, columns, seed=0):
+    """Return float64 Gaussian noise: data without clusters."""
+    return np.random.default_rng(seed).normal(size=(rows, columns))
+
+
+def make_map(rows, dimensions, width, seed=0):
+    """Return a float32 tensor that looks like a finished map: ten clusters, over about `width` units."""
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(-width / 2, width / 2, size=(10, dimensions))
+    points = centres[np.arange(rows) % 10] + width / 20 * rng.normal(size=(rows, dimensions))
+    return torch.from_numpy(points).float()

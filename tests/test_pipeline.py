@@ -1,0 +1,128 @@
+"""Whole fits on the inputs that break other t-SNE programs."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.samples import assert_good_map, make_blobs, make_noise
+from torch_tsne import TorchTSNE
+
+pytestmark = pytest.mark.filterwarnings("error")
+on_each_route = pytest.mark.parametrize(
+    "route",
+    [{}, {"method": "exact"}, {"method": "fft"}, {"method": "barnes_hut"}, {"backend": "torch"}],
+    ids=lambda route: next(iter(route.values()), "auto"),
+)
+
+
+def fit(X, **options):
+    return TorchTSNE(**{"max_iter": 150, "random_state": 0, **options}).fit(X)
+
+
+@on_each_route
+@pytest.mark.parametrize(
+    "X", [np.zeros((100, 3)), np.full((100, 3), 7.0), sp.csr_array((100, 3))], ids=["0", "7", "csr"]
+)
+def test_equal_rows_give_a_finite_map_and_one_warning_at_the_callers_line(X, route):
+    with pytest.warns(UserWarning, match="All rows of X are equal") as caught:
+        Y = TorchTSNE(max_iter=60, **route).fit_transform(X)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert np.isfinite(Y).all()
+
+
+@on_each_route
+def test_five_rows_many_times_give_five_groups(route):
+    labels = np.arange(400) % 5
+    Y = fit(make_noise(5, 8)[labels], perplexity=10, **route).embedding_
+    assert Y.shape == (400, 2)
+    assert_good_map(Y, labels, least=1)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "fft"}, {"variant": "sne"}, {"variant": "symmetric_sne"}], ids=str
+)
+def test_a_hub_gives_a_map_of_moderate_size(options):
+    X = make_noise(600, 300)
+    X[0] = 0
+    assert np.abs(fit(X, **options).embedding_).max() < 200
+
+
+@pytest.mark.parametrize("options", [{}, {"pca_components": 5}, {"metric": "sqeuclidean"}], ids=str)
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_any_scale_gives_a_good_map(blobs, factor, options):
+    assert_good_map(fit(blobs[0] * np.float32(factor), **options).embedding_, blobs[1])
+
+
+@on_each_route
+@pytest.mark.parametrize("start", ["one far point", "wide", "all zero", "exaggeration 30"])
+def test_an_awkward_start_gives_a_good_map(start, route):
+    X, labels = make_blobs(160)
+    init = make_noise(160, 2) * {"wide": 60, "all zero": 0}.get(start, 1e-4)
+    init[0] += 1e5 * (start == "one far point")
+    kept = init.copy()
+    strength = 30 if start == "exaggeration 30" else 12
+    assert_good_map(
+        fit(X, init=init, early_exaggeration=strength, max_iter=None, **route).embedding_, labels, 0.95
+    )
+    assert_array_equal(init, kept)
+
+
+def test_a_start_in_the_features_own_large_units_is_shrunk(blobs):
+    X, labels = blobs
+    Y = fit(X, init=1000 * X[:, :2]).embedding_
+    assert np.abs(Y).max() < 100
+    assert_good_map(Y, labels)
+
+
+def test_a_start_that_fits_or_has_no_first_phase_is_used_as_given(blobs):
+    finished, wide = fit(blobs[0], perplexity=5).embedding_, 100 * make_noise(240, 2)
+    assert np.abs(finished).max() > 15
+    for init, options in (finished, {}), (wide - wide.mean(axis=0), {"early_exaggeration_iter": 0}):
+        Y = fit(blobs[0], perplexity=5, init=init, learning_rate=1e-9, max_iter=10, **options).embedding_
+        assert_allclose(Y, init, atol=1e-3)
+
+
+@on_each_route
+@pytest.mark.parametrize(("rows", "lowered"), [(2, 1), (3, 1), (5, 4 / 3), (31, 10)])
+def test_few_rows_get_a_lower_perplexity_and_a_warning(rows, lowered, route):
+    with pytest.warns(UserWarning, match=f"perplexity 30 is too large for {rows} rows") as caught:
+        estimator = fit(make_noise(rows, 4), max_iter=60, **route)
+    assert len(caught) == 1
+    assert estimator.perplexity_ == pytest.approx(lowered)
+    assert np.isfinite(estimator.embedding_).all()
+    assert len(np.unique(estimator.embedding_, axis=0)) == rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "options"),
+    [(100, 10, {}), (100, 500, {"n_components": 3}), (500, 50, {"method": "fft"}), (1000, 100, {})],
+)
+def test_plain_noise_is_spread_on_every_axis(rows, columns, options):
+    Y = fit(make_noise(rows, columns), max_iter=None, **options).embedding_
+    spreads = np.linalg.svd(Y, compute_uv=False) / rows**0.5
+    assert spreads.min() > max(0.5, spreads.max() / 3)
+
+
+@pytest.mark.parametrize("container", [np.array, sp.csr_array])
+@pytest.mark.parametrize(("columns", "dimensions"), [(1, 1), (1, 2), (2, 3)])
+def test_fewer_columns_than_axes_work(container, columns, dimensions):
+    labels = np.arange(150) % 3
+    Y = fit(container(make_noise(150, columns) + 30 * labels[:, None]), n_components=dimensions).embedding_
+    assert Y.std(axis=0).min() > 0.01
+    assert_good_map(Y, labels)
+
+
+@pytest.mark.parametrize("method", ["fft", "barnes_hut"])
+@pytest.mark.parametrize("dimensions", [1, 3])
+def test_the_fast_methods_map_into_one_and_three_dimensions(blobs, device, method, dimensions):
+    estimator = fit(blobs[0], n_components=dimensions, method=method, device=device)
+    assert_good_map(estimator.embedding_, blobs[1])
+    assert estimator.report_.force_error < 0.03
+
+
+def test_fifty_components_take_all_pairs():
+    X, labels = make_blobs(80)
+    estimator = fit(X, n_components=50, perplexity=8, backend="torch")
+    assert (estimator.embedding_.shape, estimator.report_.method) == ((80, 50), "all_pairs")
+    assert_good_map(estimator.embedding_, labels)
