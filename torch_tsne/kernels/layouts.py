@@ -84,7 +84,7 @@ class Lattice:
     shape: tuple[int, ...]
     strips: Tensor  # int64, ascending
     cutoff: float
-    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # emptied at each survey
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # for one set of Cells and rows
 
     @property
     def size(self) -> int:

@@ -11,7 +11,6 @@ from torch_tsne.kernels.plain.blocks import differentiable_blocks, field_in_bloc
 from torch_tsne.tensors import add_rows, take_rows
 
 TILE = 32  # candidates that a group meets at once
-TILE_HEADROOM = 1.5  # how much an accelerator's count of tiles may grow between two surveys
 
 
 def _taps(y: Tensor, grid: Grid) -> tuple[Tensor, list[Tensor], list[Tensor]]:
@@ -97,15 +96,14 @@ def near_field(cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field
     low, high = (bound.flatten() for bound in _candidates(cells, lattice, rows))
     tiles = (high - low + TILE - 1) // TILE
     ends = tiles.cumsum(0)
-    if device.type == "cpu":
-        count = int(ends[-1])
-    elif (count := lattice.cache.get("tiles", 0)) == 0:  # one read-back per survey, not one per step
-        count = lattice.cache["tiles"] = int(int(ends[-1]) * TILE_HEADROOM)
+    if "tiles" not in lattice.cache:  # one read-back per survey, not one per step
+        lattice.cache["tiles"] = int(ends[-1])
+    count = lattice.cache["tiles"]
     _, c1, c2, c3 = tail.taylor(lattice.cutoff**2, dof)
 
     def block(start: int, stop: int) -> Tensor:
         tile = torch.arange(start, stop, device=device)
-        run = torch.searchsorted(ends, tile, right=True).clamp(max=len(ends) - 1)
+        run = torch.searchsorted(ends, tile, right=True)
         group = run // len(lattice.strips)
         i = (rows.start + group * GROUP)[:, None] + torch.arange(GROUP, device=device)
         j = (low[run] + (tile - ends[run] + tiles[run]) * TILE)[:, None] + torch.arange(TILE, device=device)
