@@ -99,14 +99,16 @@ def test_a_fit_gives_a_good_map_and_waits_for_the_device_only_at_surveys(X, step
     ],
     ids=lambda parameters: " ".join(str(value) for value in parameters.values() if np.ndim(value) < 2),
 )
-def test_every_route_gives_the_hosts_map(X, steps, parameters):
-    parameters = {"early_exaggeration_iter": SURVEY_EVERY, **parameters}
+def test_every_route_gives_the_hosts_map(log, X, steps, parameters):
+    parameters = {"early_exaggeration_iter": 0, **parameters}
     found = tsne(dtype="float64", **parameters).fit_transform(X).cpu()
+    if isinstance(parameters.get("init"), np.ndarray):
+        assert any(work.startswith("sort at torch_tsne.kernels.plain.mesh") for work in log.operations)
     waits = [waits for step, (_, waits) in steps().items() if step % SURVEY_EVERY]
     if parameters.get("method") != "barnes_hut":  # its plain walk reads back once per level of the tree
         assert waits == [Counter()] * len(waits)
     expected = tsne(dtype="float64", backend="torch", device="cpu", **parameters).fit_transform(FEATURES)
-    np.testing.assert_allclose(found, expected, atol=0.02 * np.abs(expected).max())
+    np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
@@ -225,7 +227,7 @@ def as_on_cuda(log, interpreter, monkeypatch):
 # docs/gpu.md quotes these counts.
 @pytest.mark.parametrize(
     ("method", "d", "scale", "fused", "most_in_torch"),
-    [("auto", 2, 1, 4, 6), ("fft", 2, 0.01, 5, 13), ("fft", 3, 1, 7, 21), ("barnes_hut", 2, 1, 4, 101)],
+    [("auto", 2, 1, 4, 6), ("fft", 2, 0.01, 5, 13), ("fft", 3, 1, 6, 18), ("barnes_hut", 2, 1, 4, 101)],
 )
 def test_a_step_with_triton_is_a_few_launches_and_waits_for_nothing(
     X, as_on_cuda, steps, monkeypatch, method, d, scale, fused, most_in_torch

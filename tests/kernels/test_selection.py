@@ -70,7 +70,7 @@ def test_a_backend_on_the_wrong_device_is_an_error(backend, device):
 
 
 def test_auto_falls_back_and_warns_once_with_the_cause(cause):
-    with pytest.warns(RuntimeWarning, match=f"cuda:1.*{cause}") as caught:
+    with pytest.warns(UserWarning, match=f"cuda:1.*{cause}") as caught:
         assert [select_kernels("auto", CUDA, 1).name for _ in range(3)] == ["torch"] * 3
     assert len(caught) == 1
 
@@ -103,7 +103,7 @@ def test_kernels_that_fail_after_the_trial_give_way_to_plain_torch_unless_triton
 ):
     monkeypatch.setattr(fused, "trial_launch", lambda device: None)
     monkeypatch.setattr("triton.JITFunction.run", raising(OSError("ptxas crashed")))
-    with pytest.warns(RuntimeWarning, match="_walk: ptxas crashed") as caught:
+    with pytest.warns(UserWarning, match="_walk: ptxas crashed") as caught:
         errors = [kernel_error(select_kernels("auto", CUDA, 1), name, Case(9)) for name in ("walk", "update")]
     assert (errors, len(caught)) == ([0, 0], 1)
     with pytest.raises(RuntimeError, match="ptxas crashed"):

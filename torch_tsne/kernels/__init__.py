@@ -1,12 +1,12 @@
 """The hot loops. Only this package knows which backend runs them."""
 
 import os
-import warnings
 from functools import cache, partial
 
 import torch
 
 from torch_tsne.kernels.plain import Kernels
+from torch_tsne.notices import warn
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -57,9 +57,7 @@ def _triton_kernels(device: torch.device, insist: bool) -> Kernels:
 def _warn_once(device: torch.device, cause: str) -> None:
     if device not in _warned:
         _warned.add(device)
-        warnings.warn(
+        warn(
             f"Triton cannot run on {device}: {cause}. The slower plain torch kernels take over on the same "
-            'device. `torch-tsne doctor` checks the installation, and backend="torch" avoids this warning.',
-            RuntimeWarning,
-            stacklevel=2,
+            'device. `torch-tsne doctor` checks the installation, and backend="torch" avoids this warning.'
         )
