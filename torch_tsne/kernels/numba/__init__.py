@@ -28,6 +28,11 @@ def _dof(dof: float) -> float | None:
     return None if dof == 1 else float(dof)
 
 
+def _pair_work(y: Tensor, dof: float) -> int:
+    """Return what a pair costs against the cheapest kind. In float64, exp and log are not vectorised."""
+    return 1 if dof == 1 else 4 if y.dtype == torch.float32 else 60
+
+
 def _csr(matrix: SparseRows) -> tuple[Any, Any, Any]:
     return matrix.starts.numpy(), matrix.columns.numpy(), matrix.values.numpy()
 
@@ -110,7 +115,7 @@ class NumbaKernels(Kernels):
     def _field(self, loop: Any, y: Tensor, rows: range, work: float, dof: float, *arguments: Any) -> Field:
         field = Field(y.new_empty(len(rows), y.shape[1]), y.new_empty(len(rows)))
         common, outputs = (rows.start, y.numpy(), _axes(y), _dof(dof)), (field.force.numpy(), field.z.numpy())
-        loop(self.threads, len(rows), work, *common, *arguments, *outputs, least=GROUP)
+        loop(self.threads, len(rows), work * _pair_work(y, dof), *common, *arguments, *outputs, least=GROUP)
         return field
 
     def all_pairs(self, y: Tensor, rows: range, dof: float, log_sums: Tensor | None = None) -> Field:
@@ -124,7 +129,8 @@ class NumbaKernels(Kernels):
             return super().log_row_sums(y, rows)
         result = y.new_empty(len(rows))
         arguments = rows.start, y.numpy(), _axes(y), result.numpy()
-        pairs.log_row_sums(self.threads, len(rows), y.numel(), *arguments, least=GROUP)
+        work = y.numel() * _pair_work(y, tail.GAUSSIAN)
+        pairs.log_row_sums(self.threads, len(rows), work, *arguments, least=GROUP)
         return result
 
     def spread(self, y: Tensor, grid: Grid) -> Tensor:

@@ -8,6 +8,7 @@ Elsewhere they are Python threads that end with the call.
 
 import ctypes
 import hashlib
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,7 +26,7 @@ from numba.extending import intrinsic
 
 from torch_tsne.progress import announce
 
-BATCH_WORK = 1e9  # pairs or entries between two returns to Python, which is when Ctrl-C is heard
+BATCH_WORK = 2e8  # a thread's pairs or entries between two returns to Python, which is when Ctrl-C is heard
 CHUNK_WORK = 4e4  # enough to hide the cost of claiming a chunk, and of waking a thread
 CHUNKS_PER_THREAD = 24
 
@@ -44,6 +45,8 @@ def helper(function: Callable[..., Any]) -> Any:
 @cache
 def _openmp_parallel() -> int:
     """Return the address of GOMP_parallel in the OpenMP runtime that torch links to, or 0."""
+    if sys.platform != "linux":  # the other platforms' runtimes are untried
+        return 0
     try:
         function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
@@ -120,9 +123,9 @@ class Loop:
         On one thread the chunks run in order.
         """
         # Long chunks keep a thread among the same data, and several for each thread even out their speeds.
-        chunk_work = min(max(CHUNK_WORK, count * work / (threads * CHUNKS_PER_THREAD)), BATCH_WORK / 100)
+        chunk_work = min(max(CHUNK_WORK, count * work / (threads * CHUNKS_PER_THREAD)), BATCH_WORK / 20)
         chunk = least * (int(chunk_work / (work * least + 1)) + 1)
-        batch = chunk * max(threads, int(BATCH_WORK / (work * chunk + 1)))
+        batch = chunk * threads * max(1, int(BATCH_WORK / (work * chunk + 1)))
         for start in range(0, count, batch):
             stop = min(start + batch, count)
             job = (np.array([start], dtype=np.int64), stop, chunk, arguments)
