@@ -4,6 +4,7 @@ import atexit
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_tsne.inputs import Matrix, as_matrix
+from torch_tsne.devices import dtype_name
+from torch_tsne.inputs import Matrix, as_matrix, column_names
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.team import ALONE, Team
 from torch_tsne.tensors import CPU
@@ -33,20 +35,26 @@ class _Total(torch.autograd.Function):
 
 
 class ProcessTeam(Team):
-    def __init__(self, group: Any) -> None:
-        self.group, self.rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
-        backend = str(dist.get_backend(group))
-        self.has_cpu = backend != "nccl" and not backend.startswith("cuda")
-        self.gpu = (
-            own_gpu() if "nccl" in backend or (backend == "undefined" and torch.cuda.is_available()) else None
-        )
+    """The ranks of a process group. `gpu` is this rank's, or None on a machine without CUDA."""
+
+    def __init__(self, group: Any, gpu: torch.device | None) -> None:
+        self.group, self.gpu = group, gpu
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        # Not `get_backend`: for a group started without a backend it says "undefined", whatever was chosen.
+        config = dist.get_backend_config(group)
+        self.backends = dict(pair.split(":") for pair in config.split(","))
+        if "cpu" not in self.backends and not (gpu and "cuda" in self.backends):
+            raise ValueError(
+                f"distributed needs a group that serves CPU or CUDA tensors, and this one is {config!r}. "
+                'Pass distributed=torch.distributed.new_group(backend="gloo").'
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Team, ()  # a group cannot leave its process
 
     def _outgoing(self, value: Tensor) -> Tensor:
         """Return a copy on a device that the group's backend serves."""
-        on_gpu = self.gpu is not None and (value.is_cuda or not self.has_cpu)
+        on_gpu = "cpu" not in self.backends or (value.is_cuda and self.backends.get("cuda") == "nccl")
         return value.detach().to(
             self.gpu if on_gpu else CPU, copy=True, memory_format=torch.contiguous_format
         )
@@ -80,7 +88,8 @@ class ProcessTeam(Team):
 
     def gather(self, value: Any) -> list[Any]:
         values: list[Any] = [None] * self.size
-        with nullcontext() if self.gpu is None else torch.cuda.device(self.gpu):
+        # Without a CPU backend, objects travel on the current GPU, which the caller may never have set.
+        with nullcontext() if "cpu" in self.backends else torch.cuda.device(self.gpu):
             dist.all_gather_object(values, value, self.group)
         return values
 
@@ -112,28 +121,37 @@ class ProcessTeam(Team):
                 raise (ValueError if failure[0] else RuntimeError)(f"Rank {rank} failed with {failure[1]}")
 
 
-def own_gpu() -> torch.device:
-    """Return the GPU that this process has chosen, or else the one that its launcher meant for it."""
-    index = torch.cuda.current_device() or int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count()
-    return torch.device("cuda", index)
+def _own_gpu(device: Any, X: Any) -> torch.device | None:
+    """Return the GPU that the caller has named or chosen, or else the one that the launcher meant for this rank."""
+    if not torch.cuda.is_available():
+        return None
+    count = torch.cuda.device_count()
+    gpus = {f"cuda:{index}": torch.device("cuda", index) for index in range(count)}
+    for named in (device, X.device if isinstance(X, Tensor) else None):
+        if str(named) in gpus:
+            return gpus[str(named)]
+    chosen = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+    return torch.device("cuda", chosen or int(os.environ.get("LOCAL_RANK", dist.get_rank())) % count)
 
 
 def rank_device(device: Any, X: Any, team: Team) -> Any:
     """Return `device`, with this rank's GPU in place of a bare "auto" or "cuda" that would put all ranks on one."""
     is_placed = isinstance(X, Tensor) and X.device.type != "cpu"
-    return (
-        own_gpu()
-        if team.size > 1 and str(device) in ("auto", "cuda") and not is_placed and torch.cuda.is_available()
-        else device
-    )
+    is_bare = str(device) in ("auto", "cuda") and not is_placed
+    return team.gpu if is_bare and isinstance(team, ProcessTeam) and team.gpu else device
 
 
-def join(distributed: Any) -> Team:
+def join(distributed: Any, device: Any = "auto", X: Any = None) -> Team:
     """Return the team for the `distributed` parameter. Under torchrun, start the default group if need be."""
-    is_group = dist.is_available() and isinstance(distributed, dist.ProcessGroup)
-    if not is_group and distributed is not True and distributed is not np.True_:
+    if dist.is_available() and isinstance(distributed, dist.ProcessGroup):
+        return ProcessTeam(distributed, _own_gpu(device, X))
+    if dist.is_available() and distributed is dist.GroupMember.NON_GROUP_MEMBER:
+        raise ValueError(
+            "This rank is not in the group that was given as distributed. Fit on its members only."
+        )
+    if distributed is not True and distributed is not np.True_:
         return ALONE
-    if not is_group and not (dist.is_available() and dist.is_initialized()):
+    if not (dist.is_available() and dist.is_initialized()):
         if not (dist.is_available() and {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()):
             raise ValueError(
                 "distributed=True needs a process group. Start the program with torchrun, or call "
@@ -143,25 +161,51 @@ def join(distributed: Any) -> Team:
             "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
         )
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-    return ProcessTeam(distributed if is_group else dist.group.WORLD)
+    return ProcessTeam(dist.group.WORLD, _own_gpu(device, X))
 
 
 def _comparable(value: Any) -> str:
-    if callable(value) or isinstance(value, (np.random.RandomState, np.random.Generator)):
-        return getattr(value, "__qualname__", type(value).__name__)
-    return repr(float(value) if isinstance(value, int | float) else value)
+    """Spell a parameter so that equal settings give equal text, whatever their types and addresses."""
+    if isinstance(value, (np.ndarray, np.generic, Tensor)):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return f"{{{', '.join(sorted(f'{key!r}: {_comparable(each)}' for key, each in value.items()))}}}"
+    if isinstance(value, (list, tuple, range)):
+        return f"[{', '.join(map(_comparable, value))}]"
+    if isinstance(value, float) and value.is_integer():
+        return repr(int(value))
+    if value is None or isinstance(value, (str, int, float)):
+        return repr(value)
+    return getattr(value, "__qualname__", type(value).__name__)
 
 
 def check_agreement(parameters: dict[str, Any], team: Team) -> None:
     """Raise on every rank if the ranks' parameters differ."""
-    own = {name: _comparable(value) for name, value in parameters.items() if name not in LOCAL_PARAMETERS}
-    own["init"] = own["init"] if isinstance(parameters["init"], str) else "coordinates"
-    first, *others = team.gather(own)
+    if team.size == 1:
+        return
+    init = parameters["init"] if isinstance(parameters["init"], str) else "coordinates"
+    settings = {**parameters, "init": init, "dtype": dtype_name(parameters["dtype"])}
+    first, *others = team.gather(
+        {name: _comparable(value) for name, value in settings.items() if name not in LOCAL_PARAMETERS}
+    )
     for rank, theirs in enumerate(others, start=1):
         for name in (name for name in first if theirs[name] != first[name]):
             raise ValueError(
-                f"Every rank must use the same parameters, but {name} is {first[name]} on rank 0 and {theirs[name]} on rank {rank}."
+                f"Every rank must use the same parameters, but {name} is {first[name]:.200} on rank 0 and "
+                f"{theirs[name]:.200} on rank {rank}."
             )
+
+
+def check_column_names(X: Any, team: Team) -> None:
+    """Raise on every rank if the ranks hold tables whose columns differ in name or order."""
+    tables = [(rank, names) for rank, names in enumerate(team.gather(column_names(X))) if names]
+    for (rank, names), (other, theirs) in pairwise(tables):
+        for place, pair in enumerate(zip_longest(names, theirs)):
+            if str(pair[0]) != str(pair[1]):
+                raise ValueError(
+                    f"Every rank's X must have the same columns, but column {place} is {pair[0]!r} on rank {rank} "
+                    f"and {pair[1]!r} on rank {other}."
+                )
 
 
 def whole_matrix(part: Matrix, team: Team, device: torch.device, name: str = "X") -> tuple[Matrix, slice]:
