@@ -128,7 +128,7 @@ def _blobs(device: torch.device) -> tuple[Tensor, Tensor]:
 def _gradient(device: torch.device, method: str, d: int) -> str:
     backend = _backend_name(device)
     P, start = joint_probabilities(_blobs(device)[0], backend=backend), 4 * Case(ROWS, d).points()
-    gradients = []
+    gradients: list[Tensor] = []
     for gradient in ("analytic", "autograd"):
         module = TSNEEmbedding(P, start, gradient=gradient, method=method, backend=backend)
         gradients += torch.autograd.grad(module(), module.coordinates)
