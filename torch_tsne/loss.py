@@ -31,6 +31,18 @@ def _with_diagonal(rows: Tensor) -> Tensor:
     return nn.functional.pad(nn.functional.pad(rows.view(n - 1, n), (0, 1)).flatten(), (1, 0)).view(n, n)
 
 
+def _check_coordinates(coordinates: object) -> None:
+    if not isinstance(coordinates, Tensor):
+        found = type(coordinates).__name__
+    elif coordinates.dim() != 2 or not coordinates.is_floating_point():
+        found = f"{coordinates.dtype} of shape {tuple(coordinates.shape)}"
+    else:
+        return
+    raise ValueError(
+        f"coordinates must be a 2-D float tensor, one row for each row of features. Got {found}."
+    )
+
+
 class TSNELoss(nn.Module):
     """KL(P‖Q) between a batch's features and its coordinates, over all pairs in the batch.
 
@@ -61,30 +73,20 @@ class TSNELoss(nn.Module):
 
     def forward(self, features: Tensor, coordinates: Tensor) -> Tensor:
         """Return the KL of features (n, any) and coordinates (n, dimensions). One row alone has none."""
-        if (
-            not isinstance(coordinates, Tensor)
-            or coordinates.dim() != 2
-            or not coordinates.is_floating_point()
-        ):
-            raise ValueError("coordinates must be a 2-D float tensor, with one row for each row of features.")
+        _check_coordinates(coordinates)
         wants_graph, n, device = torch.is_grad_enabled(), len(coordinates), coordinates.device
         dtype = torch.promote_types(coordinates.dtype, torch.float32)
-        with own_context():
-            matrix = as_matrix(features, "features", min_rows=0)
+        with own_context(grad=wants_graph):
+            matrix = as_matrix(features, "features", min_rows=0)  # detached
             if len(matrix) != n:
                 raise ValueError(
                     f"features has {len(matrix)} rows and coordinates has {n}. They must be the same batch."
                 )
             require(BYTES_PER_PAIR * n * n, device, f"TSNELoss on {n:,} rows", "Use smaller batches.")
-            p = (
-                self._target(PointSpace(matrix, Metric(self.metric), Job(device, dtype, Kernels())))
-                if n > 1
-                else None
-            )
-        with own_context(grad=wants_graph):
-            return (
-                0 * coordinates.to(dtype).sum() if p is None else self._divergence(p, coordinates).to(dtype)
-            )
+            if n < 2:
+                return 0 * coordinates.to(dtype).sum()
+            p = self._target(PointSpace(matrix, Metric(self.metric), Job(device, dtype, Kernels())))
+            return self._divergence(p, coordinates).to(dtype)
 
     def _target(self, space: PointSpace) -> Tensor:
         """Return P off its diagonal."""
