@@ -156,4 +156,4 @@ PEERS: dict[str, type[Contestant]] = {
     "scikit-learn": Contestant,
     "cuML": CuML,
 }
-CONTESTANTS = {OURS: Ours, **PEERS}
+CONTESTANTS: dict[str, type[Contestant]] = {OURS: Ours, **PEERS}
