@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from scipy.spatial.distance import pdist
 from sklearn.decomposition import PCA, TruncatedSVD
 
 from tests.formulas import relative_error
@@ -40,6 +41,14 @@ def test_sparse_rows_get_a_truncated_svd(device):
 def test_the_components_follow_the_scale_and_ignore_the_offset(factor, offset):
     X = decaying(100, 30)
     assert relative_error(reduced(X * factor + offset, 3) / factor, reduced(X, 3)) < 1e-6
+
+
+@pytest.mark.parametrize("factor", [1e6, 1e12])
+def test_a_giant_row_does_not_blur_the_others(factor):
+    X = make_noise(100, 4).astype(np.float32)
+    X[7] *= factor
+    others = np.arange(100) != 7
+    assert relative_error(pdist(reduced(X, 4)[others]), pdist(X[others])) < 1e-5
 
 
 @pytest.mark.parametrize("components", [4, 50])

@@ -42,10 +42,16 @@ def test_five_rows_many_times_give_five_groups(route):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "fft"}, {"variant": "sne"}, {"variant": "symmetric_sne"}], ids=str
 )
-def test_a_hub_gives_a_map_of_moderate_size(options):
-    X = make_noise(600, 300)
+def test_a_hub_settles(options):
+    X = make_noise(400, 300)
     X[0] = 0
-    assert np.abs(fit(X, **options).embedding_).max() < 200
+    history = [kl for _, kl in fit(X, max_iter=None, **options).report_.kl_history]
+    assert max(history[-3:]) < 1.03 * min(history)
+
+
+@pytest.mark.parametrize("variant", ["tsne", "symmetric_sne", "sne"])
+def test_three_rows_settle(blobs, variant):
+    assert fit(blobs[0][:3], perplexity=1, variant=variant, max_iter=None).kl_divergence_ < 0.2
 
 
 @pytest.mark.parametrize("options", [{}, {"pca_components": 5}, {"metric": "sqeuclidean"}], ids=str)

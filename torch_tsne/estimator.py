@@ -42,12 +42,13 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         The first phase's length. "auto" is about a third of the steps, and at most 250. Exaggeration eases off
         over its second half.
     learning_rate : float or "auto"
-        In scikit-learn's units. "auto" is n / (4 · the step's exaggeration), tripled gradually after the first
-        phase. The Gaussian variants have lower rates of their own.
+        In scikit-learn's units. "auto" is n / (4 · the step's exaggeration), rising up to fivefold after the
+        first phase. The Gaussian variants have lower rates of their own.
     max_iter, n_iter : int or None
-        The steps of both phases together. None is 350, and 100 more for each factor of ten past 100,000 rows; a
+        The steps of both phases together. None is 350, and 60 more for each factor of ten past 100,000 rows; a
         chosen `early_exaggeration_iter` then leaves the second phase its length. `n_iter` is the older spelling.
     momentum : float or (early, late)
+        The last few steps take the lower of the two, so that the map settles.
     n_iter_without_progress, min_grad_norm
         After the first phase, stop once the KL has not fallen for that many steps, or the gradient's norm times
         √n is below that value. Both are checked every 50 steps.
@@ -216,7 +217,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         """Read a model that `save` wrote, onto the CPU if its device is missing. No code in the file is run."""
         parameters, attributes = storage.load(path)
         estimator = cls(**parameters)
-        vars(estimator).update(attributes)
+        estimator.__dict__.update(attributes)
         return estimator
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -248,7 +249,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         return pipeline.Request(SimpleNamespace(**parameters), job, last)
 
     def _keep(self, X: Any, columns: int, result: pipeline.Result) -> None:
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if (names := column_names(X)) and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         self.n_features_in_ = columns
@@ -271,7 +272,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     def __sklearn_clone__(self) -> "TorchTSNE":
         """A process group cannot be copied, so a clone shares it."""
         alone = object.__new__(type(self))
-        vars(alone).update(vars(self), distributed=False)
+        alone.__dict__.update(vars(self), distributed=False)
         return BaseEstimator.__sklearn_clone__(alone).set_params(distributed=self.distributed)
 
     def __getstate__(self) -> dict[str, Any]:

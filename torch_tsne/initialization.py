@@ -33,7 +33,7 @@ def shrunk(y: Tensor, job: Job) -> Tensor:
     """Return coordinates brought down to the size of a start."""
     y = y / y.abs().max().clamp(min=torch.finfo(y.dtype).tiny)
     y = y * (SPREAD / _deviation(y[:, 0]).clamp(min=1e-6))
-    return y + JITTER * random_start(*y.shape, job)
+    return y + JITTER * random_start(len(y), y.shape[1], job)
 
 
 def _deviation(values: Tensor) -> Tensor:

@@ -10,10 +10,11 @@ from torch_tsne.frame import Frame, times_power_of_two
 from torch_tsne.inputs import Matrix
 from torch_tsne.job import Job
 from torch_tsne.memory import in_blocks, require
-from torch_tsne.tensors import CPU, add_rows, sparse_product, widest_float
+from torch_tsne.tensors import CPU, add_rows, spaced, sparse_product, widest_float
 
 PASSES = 7  # as many as scikit-learn's randomised solver takes
 OVERSAMPLING = 10
+FARTHEST_MEAN = 1000  # from the median, in spreads: float32 then keeps four digits of a spread
 ADVICE = "Use fewer columns or components."
 
 
@@ -129,4 +130,14 @@ def _principal_axes(matrix: Matrix, components: int, job: Job, stage: str, centr
             axes = basis @ torch.linalg.eigh(basis.T @ on_cpu(basis)).eigenvectors
     axes = axes.flip(1)[:, :components]
     signs = axes.gather(0, axes.abs().argmax(dim=0, keepdim=True)).sign()
-    return Projection(frame, mean.cpu().double(), (axes * signs).contiguous())
+    return Projection(frame, _centre(matrix, frame, mean.cpu().double()), (axes * signs).contiguous())
+
+
+def _centre(matrix: Matrix, frame: Frame, mean: Tensor) -> Tensor:
+    """Return the mean or, if outliers drag that so far off that subtracting it would blur the rest, the median."""
+    if matrix.is_sparse:
+        return mean
+    sample = frame.read(matrix, spaced(len(matrix), 128), CPU, torch.float64)
+    median = sample.median(dim=0).values
+    spread = (sample - median).abs().amax(dim=1).median()
+    return median if (mean - median).abs().max() > FARTHEST_MEAN * spread > 0 else mean

@@ -135,12 +135,13 @@ def _train(
     options, job = request.options, request.job
     module_options = {name: getattr(options, name) for name in MODULE_OPTIONS}
     module = TSNEEmbedding(P, job.team.agree(start), **module_options)
-    schedule = make_schedule(options, len(P))
+    schedule, watcher = make_schedule(options, len(P)), _watcher(X, options, job)
     if request.last is not None:
-        schedule = warm.resume(module, request.last.kl, schedule, job)
-    elif not isinstance(options.init, str) and schedule.early_steps:
-        rescue(module, job)
-    history = descend(module, schedule, job, _watcher(X, options, job))
+        schedule, history = warm.refit(module, request.last.kl, schedule, job, watcher)
+    else:
+        if not isinstance(options.init, str) and schedule.early_steps:
+            rescue(module, job)
+        history = descend(module, schedule, job, watcher)
     method = method_of(module)
     error = divergence_of(module).force_error(module.coordinates) if method in ("fft", "barnes_hut") else 0.0
     report = Report(str(job.device), job.kernels.name, method, job.seconds, history, P.neighbor_recall, error)
