@@ -1,7 +1,11 @@
 """Working inside someone else's process, whatever state it is in."""
 
+import random
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from types import ModuleType
 
 import torch
 
@@ -18,3 +22,17 @@ def own_context(grad: bool = False) -> Iterator[None]:
             if torch.amp.autocast_mode.is_autocast_available(device) and torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
         yield
+
+
+def import_quietly(name: str) -> ModuleType:
+    """Import a module in the middle of a call, and undo its draws from Python's global generator.
+
+    `sklearn.metrics` makes one where the package rich is installed.
+    """
+    if name in sys.modules:
+        return import_module(name)  # this waits if another thread is still importing it
+    state = random.getstate()
+    try:
+        return import_module(name)
+    finally:
+        random.setstate(state)

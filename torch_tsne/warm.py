@@ -9,7 +9,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_tsne import tail
 from torch_tsne.descent import Watcher, descend, measure
 from torch_tsne.embedding import TSNEEmbedding, divergence_of, set_gradient
 from torch_tsne.initialization import shrunk
@@ -46,11 +45,11 @@ def _with_strays_moved(module: TSNEEmbedding, job: Job) -> Tensor:
     divergence, y = divergence_of(module), module.coordinates.detach()
     P, order, n = divergence.P, divergence.order, len(y)
     y = y if order is None else take_rows(y, order)
-    trial, dof = replace(P, first=n), tail.dof_of(module.variant, module.dof)
+    trial = replace(P, first=n)  # its rows' points are those that follow the map
 
     def energies(places: Tensor) -> Tensor:
         """Return each row's Σj −p log w, were its point alone to move. A row of P sums to about 1/n."""
-        _, energy = job.kernels.attraction(trial, torch.cat([y, places]), dof, True)
+        _, energy = job.kernels.attraction(trial, torch.cat([y, places]), module.dof, True)
         assert energy is not None
         return n * energy[:, None]
 
@@ -75,10 +74,11 @@ def _strain(module: TSNEEmbedding, schedule: Schedule) -> float:
     return schedule.unit_rate / exaggeration / mass * float(precise_sum(gradient.square()))
 
 
-def resume(module: TSNEEmbedding, last_kl: float, schedule: Schedule, job: Job) -> Schedule:
+def _resume(module: TSNEEmbedding, last_kl: float, schedule: Schedule, job: Job) -> Schedule:
     """Prepare a module that holds the last map and the new P, and return its schedule."""
     y = module.coordinates.detach()
-    y.copy_(_with_strays_moved(module, job))
+    if module.variant == "tsne":  # a Gaussian's pull does not weaken
+        y.copy_(_with_strays_moved(module, job))
     fits = measure(module, 0) <= (1 + MOST_RISE) * last_kl and float(y.abs().max()) > OPEN
     if all(job.team.gather(_strain(module, schedule) <= MOST_STRAIN and fits)):
         return replace(schedule, steps=max(1, int(SHORT_SHARE * schedule.steps)), early_steps=0)
@@ -109,7 +109,7 @@ def refit(
 ) -> tuple[Schedule, list[tuple[int, float]]]:
     """Train a module that holds the last map and the new P. Return the schedule that it took, and its history."""
     y = module.coordinates.detach()
-    last, schedule = y.clone(), resume(module, last_kl, cold, job)
+    last, schedule = y.clone(), _resume(module, last_kl, cold, job)
     # The last map that a watcher sees must be the result: it hears of the last step only after the alignment,
     # and a map that it has stopped stays as it is.
     before_end = watcher and Watcher(
