@@ -17,6 +17,7 @@ from torch_tsne.tensors import widest_float
 # The only steps that read from the device. The second is a multiple of the first.
 SURVEY_EVERY = 10
 CHECK_EVERY = 50
+HUB_MASS = 2.0  # times the mean row of P; few rows of ordinary data are heavier
 COLLAPSED = SPREAD / 100  # a standard deviation below which exaggeration has crushed an axis
 
 
@@ -61,6 +62,9 @@ def descend(
     """Train the module, and return its history of (step, KL). The last entry is the map as it is left."""
     y, divergence = module.coordinates.detach(), divergence_of(module)
     optimizer = MomentumWithGains(module.parameters(), schedule.rate(0), schedule.momentum(0), job.kernels)
+    # A hub hangs on many more springs than the automatic rate is made for, so it is slowed in proportion.
+    inertia = None if schedule.learning_rate else (divergence.row_masses() / HUB_MASS).clamp(min=1)
+    inertia = None if inertia is None else inertia.expand_as(y).contiguous()
     history: list[tuple[int, float]] = []
     best_step, best_kl = 0, math.inf
     with job.stage("descent", schedule.steps, "step") as bar:
@@ -87,6 +91,8 @@ def descend(
                 if stop:
                     break
             optimizer.param_groups[0].update(lr=schedule.rate(step), momentum=schedule.momentum(step))
+            if inertia is not None and module.coordinates.grad is not None:
+                module.coordinates.grad.div_(inertia)
             optimizer.step()
             bar.update()
         else:

@@ -13,7 +13,15 @@ from torch import Tensor
 from torch_tsne.forces.base import Repelled, Repulsion, padded
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.memory import in_blocks
-from torch_tsne.tensors import inverse_permutation, nonzero, precise_sum, spaced, take_rows, widest_float
+from torch_tsne.tensors import (
+    inverse_permutation,
+    nonzero,
+    precise_sum,
+    spaced,
+    sparse_product,
+    take_rows,
+    widest_float,
+)
 
 ERROR_SAMPLE = 256
 
@@ -51,6 +59,21 @@ class Divergence:
     def _ordered(self, coordinates: Tensor) -> Tensor:
         y = coordinates.contiguous()
         return y if self.order is None else self.repulsion.kernels_for(y).take(y, self.order)
+
+    def row_masses(self) -> Tensor:
+        """Return n times each row's sum of P, shape (n, 1). Their mean is 1, and a hub's is far more."""
+        P, team = self.P, self.repulsion.team
+
+        def block(start: int, stop: int) -> Tensor:
+            part = P.section(start, stop)
+            return sparse_product(
+                part.starts, torch.zeros_like(part.columns), part.values, P.values.new_ones(1, 1)
+            )
+
+        row_bytes = 12 * len(P.values) // max(1, len(P.rows))
+        parts = in_blocks(range(len(P.rows)), row_bytes, P.values.device, block)
+        sums = team.concatenate(torch.cat([P.values.new_zeros(0, 1), *parts]))
+        return len(sums) * (sums if self._places is None else take_rows(sums, self._places))
 
     def survey(self, coordinates: Tensor, moving: bool) -> None:
         """Let the repulsion adapt to the map. This is the only call that reads from the device."""

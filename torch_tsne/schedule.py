@@ -8,19 +8,22 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 from types import SimpleNamespace
+from typing import Any
 
 from torch_tsne.tail import dof_of
 
 DEFAULT_STEPS = 350
 STEPS_PER_DECADE = 60  # added for each factor of ten past LARGE rows: a larger map takes longer to open out
 LARGE = 100_000
+EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 EARLY_SHARE = 0.345
 MOST_EARLY_STEPS = 250
 EASING_SHARE = 0.5  # the last part of the first phase, over which exaggeration falls to its late value
-# Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it at once
-# would scatter data without clusters, whose layout only forms then.
+# Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it, or the
+# momentum, at once would scatter data without clusters, whose layout only forms then.
 LATE_BOOST = 5.0
 BOOST_STEPS = 120
+MOMENTUM_STEPS = 50
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
 # last steps take the lower of the two momenta, which lets them settle.
 COOLING_SHARE = 0.115
@@ -46,18 +49,20 @@ class Schedule:
         return late if left <= 0 else early if left >= easing else late * (early / late) ** (left / easing)
 
     def rate(self, step: int) -> float:
-        ramp = min(1.0, max(0, step - self.early_steps) / BOOST_STEPS)
+        ramp = self._ramp(step, BOOST_STEPS)
         return self.learning_rate or self.unit_rate / self.exaggeration(step) * (1 + (self.boost - 1) * ramp)
 
     def momentum(self, step: int) -> float:
         early, late = self.momenta
-        if step < self.early_steps:
-            return early
-        return (
-            min(early, late)
-            if self.steps - step <= min(MOST_COOLING_STEPS, COOLING_SHARE * self.steps)
-            else late
-        )
+        if step >= self.early_steps and self.steps - step <= min(
+            MOST_COOLING_STEPS, COOLING_SHARE * self.steps
+        ):
+            return min(early, late)
+        return early + (late - early) * (self._ramp(step, MOMENTUM_STEPS) if self.early_steps else 1)
+
+    def _ramp(self, step: int, length: int) -> float:
+        """Return 0 in the first phase, rising to 1 over that many steps after it."""
+        return min(1.0, max(0, step - self.early_steps) / length)
 
 
 def default_steps(n: int) -> int:
@@ -80,6 +85,13 @@ def _boost(options: SimpleNamespace) -> float:
     return 1 + (LATE_BOOST - 1) / tautness**3
 
 
+def _momenta(options: SimpleNamespace) -> Any:
+    """Return the early and the late momentum. A Gaussian's springs never slacken, and would swing at the higher."""
+    if isinstance(options.momentum, str):
+        return EARLY_MOMENTUM, LATE_MOMENTUM if options.variant == "tsne" else EARLY_MOMENTUM
+    return (options.momentum,) * 2 if isinstance(options.momentum, Real) else options.momentum
+
+
 def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
     """Return the schedule of a cold fit on n rows, from a TorchTSNE's parameters."""
     steps = int(options.max_iter or options.n_iter or default_steps(n))
@@ -88,7 +100,7 @@ def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
         early_steps = min(MOST_EARLY_STEPS, EARLY_SHARE * steps)
     elif not (options.max_iter or options.n_iter):  # a chosen first phase does not eat into the second
         steps += int(early_steps) - int(min(MOST_EARLY_STEPS, EARLY_SHARE * steps))
-    early, late = (options.momentum,) * 2 if isinstance(options.momentum, Real) else options.momentum
+    early, late = _momenta(options)
     return Schedule(
         steps=steps,
         early_steps=int(early_steps),

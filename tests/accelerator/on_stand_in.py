@@ -227,7 +227,7 @@ def as_on_cuda(log, interpreter, monkeypatch):
 # docs/gpu.md quotes these counts.
 @pytest.mark.parametrize(
     ("method", "d", "scale", "fused", "most_in_torch"),
-    [("auto", 2, 1, 4, 6), ("fft", 2, 0.01, 5, 13), ("fft", 3, 1, 6, 18), ("barnes_hut", 2, 1, 4, 101)],
+    [("auto", 2, 1, 4, 7), ("fft", 2, 0.01, 5, 14), ("fft", 3, 1, 6, 19), ("barnes_hut", 2, 1, 4, 102)],
 )
 def test_a_step_with_triton_is_a_few_launches_and_waits_for_nothing(
     X, as_on_cuda, steps, monkeypatch, method, d, scale, fused, most_in_torch
