@@ -18,7 +18,7 @@ from . import digits, public, toys
 from .datasets import Source
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-PNG_DPI = 90
+MAX_PNG_WIDTH = 1300  # pixels
 GIF_COLORS = 48
 
 Picture = Figure | Animation | public.Comparison
@@ -70,8 +70,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
             if isinstance(picture, public.Comparison):
                 update_table(options.docs / "gallery.md", picture.table_rows())
                 picture = picture.figure
-            path = images / f"{name}.{'png' if isinstance(picture, Figure) else 'gif'}"
-            save_png(picture, path) if isinstance(picture, Figure) else save_gif(picture, path)
+            if isinstance(picture, Figure):
+                save_png(picture, path := images / f"{name}.png")
+            else:
+                save_gif(picture, path := images / f"{name}.gif")
             print(f"{path} ({path.stat().st_size / 1000:.0f} kB)", flush=True)
     except OSError as error:
         parser.exit(1, f"{error}\n")
@@ -92,7 +94,7 @@ def update_table(page: Path, rows: Sequence[Sequence[str]]) -> None:
 def save_png(figure: Figure, path: Path) -> None:
     """Write a figure with a palette, which takes a third of the space of true colour."""
     full = io.BytesIO()
-    figure.savefig(full, format="png", dpi=PNG_DPI)
+    figure.savefig(full, format="png", dpi=min(figure.dpi, MAX_PNG_WIDTH / figure.get_figwidth()))
     with atomic_path(path) as scratch:
         Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(scratch, optimize=True)
 

@@ -49,7 +49,7 @@ def read_coil20(path: Path) -> Labelled:
         for name in sorted(archive.namelist()):
             if match := re.search(r"(?:^|/)obj(\d+)__\d+\.png$", name):
                 with archive.open(name) as file:
-                    images.append(np.ravel(Image.open(file).convert("L").resize((32, 32))))
+                    images.append(np.array(Image.open(file).convert("L").resize((32, 32))).ravel())
                 objects.append(int(match[1]))
     return np.array(images), np.array(objects)
 

@@ -13,6 +13,12 @@ from scipy.special import rel_entr
 from torch_tsne import plot
 
 
+@pytest.fixture(autouse=True)
+def no_repeats_of_the_last_frame(monkeypatch):
+    """They would take most of these tests' time."""
+    monkeypatch.setattr("torch_tsne.plot.animation.HELD_FRAMES", 0)
+
+
 def play(animation, look):
     """Return what `look` sees in the figure at each frame, without drawing it."""
     seen = []

@@ -76,6 +76,14 @@ def test_a_name_steps_off_a_class_that_it_would_hide():
     assert name.padded(name.height).count_contains(ax.transData.transform(POINTS[:3])) == 3
 
 
+def test_the_name_of_a_ring_leaves_the_speck_at_its_centre_in_view():
+    ring = [[9, 0], [0, 9], [-9, 0], [0, -9]]
+    ax = plot.scatter([*ring, [0, 0], [0, 0.01]], list("aaaabb"))
+    ax.figure.canvas.draw()
+    centre = ax.transData.transform((0, 0))
+    assert [text.get_bbox_patch().get_window_extent().contains(*centre) for text in ax.texts] == [False] * 2
+
+
 @pytest.mark.parametrize("shared", [False, True])
 def test_both_axes_have_one_scale_and_a_second_map_keeps_the_first_in_view(shared):
     ax = Figure(figsize=(9, 2)).subplots(1, 2, sharex=shared, sharey=shared)[0]

@@ -40,7 +40,7 @@ class ClassNames(Line2D):
         self._classes = labels.largest_classes()
         self._members: list[np.ndarray] = []
         letters = sum(len(shorten(name)) + 2 for name, _ in self._classes)
-        size = float(np.clip(18 * inches / np.sqrt(letters + 1), 6, 11))
+        size = self._font_size = float(np.clip(18 * inches / np.sqrt(letters + 1), 6, 11))
         frame = {"boxstyle": f"round,pad={PADDING}", "fc": (1, 1, 1, 0.85), "lw": size / 7}
         self._names = [
             ax.annotate(
@@ -71,19 +71,18 @@ class ClassNames(Line2D):
         """Place the names, those of the largest classes first, and draw the lines."""
         ax: Any = self.axes
         point = renderer.points_to_pixels(1.0)
-        taken: list[Bbox] = []
+        flat = [_project(members, ax) for members in self._members]
+        clouds = [ax.transData.transform(members) for members in flat]
+        height = self._font_size * point
+        # A class no larger than a letter would vanish under any name, so its place is taken from the start.
+        taken = [Bbox([cloud.min(0), cloud.max(0)]) for cloud in clouds if np.ptp(cloud, 0).max() < height]
         lines: list[Any] = []
-        for name, members in zip(self._names, self._members, strict=True):
-            if members.shape[1] == 3:
-                members = np.column_stack(proj_transform(*members.T, ax.get_proj())[:2])
+        for name, members, pixels in zip(self._names, flat, clouds, strict=True):
             name.xy = tuple(members[0])
-            pixels = ax.transData.transform(members)
             if not ax.bbox.contains(*pixels[0]):  # zoomed out of view, where an annotation hides itself
                 continue
-            width = renderer.get_text_width_height_descent(name.get_text(), name.get_fontproperties(), False)[
-                0
-            ]
-            height = name.get_fontsize() * point
+            font = name.get_fontproperties()
+            width, _, _ = renderer.get_text_width_height_descent(name.get_text(), font, False)
             size = np.array([width, height]) + 3 * PADDING * height
             place = _nearest_free_place(pixels[0], pixels[1:], size, taken, ax.bbox)
             name.set_position((place - pixels[0]) / point)
@@ -92,6 +91,11 @@ class ClassNames(Line2D):
                 lines += [pixels[0], place, (np.nan, np.nan)]
         self.set_data(*np.reshape(lines, (-1, 2)).T)
         super().draw(renderer)
+
+
+def _project(points: np.ndarray, ax: Any) -> np.ndarray:
+    """Return the points in the plane that the axes draw."""
+    return points if points.shape[1] == 2 else np.column_stack(proj_transform(*points.T, ax.get_proj())[:2])
 
 
 def _nearest_free_place(
