@@ -21,8 +21,7 @@ def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)
 
 
-def test_digits_are_mapped_as_well_as_by_scikit_learn(digits, device):
-    """scikit-learn 1.9 at its defaults reaches a KL of 0.75 and a trustworthiness of 0.995."""
+def test_the_digits_reach_a_stated_quality(digits, device):
     X, labels = digits
     estimator = TorchTSNE(random_state=0, device=device).fit(X)
     assert estimator.kl_divergence_ < 0.76

@@ -47,8 +47,9 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     max_iter, n_iter : int or None
         The steps of both phases together. None is 350, and 60 more for each factor of ten past 100,000 rows; a
         chosen `early_exaggeration_iter` then leaves the second phase its length. `n_iter` is the older spelling.
-    momentum : float or (early, late)
-        The last few steps take the lower of the two, so that the map settles.
+    momentum : float, (early, late) or "auto"
+        "auto" is (0.8, 0.93), or 0.8 for the Gaussian variants. It passes from early to late over 50 steps, and
+        the last few steps take the lower of the two, so that the map settles.
     n_iter_without_progress, min_grad_norm
         After the first phase, stop once the KL has not fallen for that many steps, or the gradient's norm times
         √n is below that value. Both are checked every 50 steps.
@@ -120,7 +121,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         learning_rate: float | str = "auto",
         max_iter: int | None = None,
         n_iter: int | None = None,
-        momentum: float | Sequence[float] = (0.8, 0.93),
+        momentum: float | Sequence[float] | str = "auto",
         n_iter_without_progress: int = 300,
         min_grad_norm: float = 1e-7,
         metric: str | Callable[..., float] = "euclidean",

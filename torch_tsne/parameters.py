@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torch_tsne.devices import DTYPES, dtype_name
+from torch_tsne.guest import import_quietly
 from torch_tsne.kernels import BACKENDS
 from torch_tsne.neighbors.metrics import ALIASES, POWERS
 
@@ -64,8 +65,7 @@ def _is_device(value: Any) -> bool:
 def _is_metric(value: Any) -> bool:
     if not isinstance(value, str) or value in (*POWERS, *ALIASES, "precomputed"):
         return isinstance(value, str) or callable(value)
-    from sklearn.metrics import pairwise
-
+    pairwise = import_quietly("sklearn.metrics.pairwise")
     # The full list is private there. Without it, scikit-learn rejects an unknown name itself, later.
     return value in getattr(pairwise, "_VALID_METRICS", [value])
 
@@ -89,7 +89,7 @@ RULES: dict[str, Rule] = {
     "learning_rate": _POSITIVE | _option("auto"),
     "max_iter": _integer(1) | _NONE,
     "n_iter": _integer(1) | _NONE,
-    "momentum": _MOMENTUM | _several(_MOMENTUM, "an (early, late) pair of them", 2),
+    "momentum": _MOMENTUM | _several(_MOMENTUM, "an (early, late) pair of them", 2) | _option("auto"),
     "n_iter_without_progress": _integer(-1),
     "min_grad_norm": _number("a number of at least 0", lambda value: value >= 0),
     "metric": Rule(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_tsne.guest import import_quietly
 from torch_tsne.inputs import Matrix
 from torch_tsne.job import Job
 from torch_tsne.kernels.layouts import Nearest
@@ -15,15 +16,14 @@ from torch_tsne.neighbors.exact import Advance, collect, smallest
 from torch_tsne.neighbors.metrics import Metric
 from torch_tsne.tensors import CPU, widest_float
 
+PAIRWISE = "sklearn.metrics.pairwise"
 CALLABLE_PAIR_BYTES = 256  # no memory: it keeps blocks short, so that the bar moves
 ROUNDING = 1e-6  # a distance may be this far below zero
 
 
 def _dense(matrix: Matrix, rows: slice, metric: Metric) -> np.ndarray:
-    from sklearn.metrics.pairwise import PAIRWISE_BOOLEAN_FUNCTIONS
-
     block = matrix.read(rows, CPU).numpy()
-    return block != 0 if metric.name in PAIRWISE_BOOLEAN_FUNCTIONS else block
+    return block != 0 if metric.name in import_quietly(PAIRWISE).PAIRWISE_BOOLEAN_FUNCTIONS else block
 
 
 def _parameters(matrix: Matrix, metric: Metric) -> dict[str, Any]:
@@ -43,9 +43,9 @@ def _parameters(matrix: Matrix, metric: Metric) -> dict[str, Any]:
 
 def _measure(matrix: Matrix, metric: Metric) -> Callable[[Matrix, slice], np.ndarray]:
     """Return the function from some rows of any matrix to their distances from all rows of this one."""
-    from sklearn.metrics import pairwise_distances
-
-    between = partial(pairwise_distances, metric=metric.name, **_parameters(matrix, metric))
+    between = partial(
+        import_quietly(PAIRWISE).pairwise_distances, metric=metric.name, **_parameters(matrix, metric)
+    )
     if not matrix.is_sparse:
         points = _dense(matrix, slice(None), metric)
         return lambda queries, rows: between(_dense(queries, rows, metric), points)
