@@ -73,6 +73,15 @@ def test_scores_follow_the_cosine_metric_and_the_reduction():
     assert "label accuracy" not in scores["PCA"]  # the labels are a quantity
 
 
+@pytest.mark.parametrize("metric", ["chebyshev", "correlation"])
+def test_isomap_of_sparse_rows_is_that_of_dense_ones(metric):
+    maps = [
+        drawn(studies.compare_figure(rows, None, {**QUICK, "metric": metric})[0].axes[1])
+        for rows in (X[::2], sparse.csr_matrix(X[::2]))
+    ]
+    assert same_shape(*(Y / Y.std() for Y in maps))
+
+
 def test_isomap_takes_a_sample_of_a_large_input_and_the_figure_says_so(monkeypatch):
     monkeypatch.setattr(studies, "SAMPLE_ROWS", 60)
     figure, scores = studies.compare_figure(X, LABELS, QUICK)

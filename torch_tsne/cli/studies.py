@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.sparse import SparseEfficiencyWarning
+from scipy.sparse import SparseEfficiencyWarning, issparse
 from sklearn.manifold import Isomap
 from sklearn.metrics import pairwise_distances
 from sklearn.preprocessing import normalize
@@ -15,6 +15,8 @@ from torch_tsne import TorchTSNE, plot, quality
 from torch_tsne.estimator import fit_each
 from torch_tsne.inputs import Matrix, as_matrix
 from torch_tsne.job import make_job
+from torch_tsne.neighbors import find_neighbors
+from torch_tsne.neighbors.metrics import Metric
 from torch_tsne.parameters import check_parameters
 from torch_tsne.pca import fit_projection
 from torch_tsne.plot.arrays import sample_rows, to_numpy
@@ -129,13 +131,24 @@ def _project(matrix: Matrix, components: int, model: TorchTSNE, centre_sparse: b
 
 
 def _isomap(X: Any, model: TorchTSNE) -> np.ndarray:
-    distances = pairwise_distances(X, metric=model.metric, **(model.metric_params or {}))
     isomap = Isomap(n_neighbors=_neighbors(X), n_components=model.n_components, metric="precomputed")
     with warnings.catch_warnings():
         # Far-apart clusters break the graph. scikit-learn joins the parts, and warns only of the time taken.
         warnings.filterwarnings("ignore", "The number of connected components")
         warnings.simplefilter("ignore", SparseEfficiencyWarning)
-        return isomap.fit_transform(distances)
+        return isomap.fit_transform(_distances(X, model))
+
+
+def _distances(X: Any, model: TorchTSNE) -> np.ndarray:
+    """Return the distances between all rows under the model's metric, in any one unit."""
+    metric = Metric(model.metric, model.metric_params)
+    if not issparse(X) or metric.builtin not in ("chebyshev", "correlation"):
+        return pairwise_distances(X, metric=metric.name, **(metric.params or {}))
+    n = X.shape[0]  # scikit-learn refuses these two on sparse rows
+    found = find_neighbors(Matrix(X), n - 1, metric, "exact", make_job(X, model.device, n_jobs=model.n_jobs))
+    distances = np.zeros((n, n))
+    np.put_along_axis(distances, to_numpy(found.indices), to_numpy(found.distances), axis=1)
+    return distances
 
 
 def _score(X: Any, Y: np.ndarray, labels: Labels, device: Any) -> dict[str, float]:
