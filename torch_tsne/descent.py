@@ -19,6 +19,7 @@ SURVEY_EVERY = 10
 CHECK_EVERY = 50
 HUB_MASS = 2.0  # times the mean row of P; few rows of ordinary data are heavier
 COLLAPSED = SPREAD / 100  # a standard deviation below which exaggeration has crushed an axis
+LEAST_TO_ENLARGE = 1e-20
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,17 @@ def _recentre(y: Tensor) -> None:
 
 
 def _revive(y: Tensor, step: int, job: Job) -> None:
-    """Add a little noise to a centred map that has lost an axis, as data without clusters does when exaggerated."""
+    """Undo the crushing of a centred map, which exaggeration does to data without strong clusters.
+
+    A map that has shrunk below a start's size is enlarged, which keeps its layout. A lost axis gets noise.
+    """
     wide = y.to(widest_float(y.device))
-    variances = torch.linalg.eigvalsh((wide.T @ wide).cpu() / len(y))
-    if any(job.team.gather(float(variances[0]) < COLLAPSED**2 and len(y) > y.shape[1])):
-        y += SPREAD / 10 * job.normal(f"revival {step}", *y.shape)
+    variances = torch.linalg.eigvalsh(job.team.agree(wide.T @ wide).cpu() / len(y)).clamp(min=0)
+    narrowest, widest = math.sqrt(variances[0]), math.sqrt(variances[-1])
+    factor = SPREAD / widest if LEAST_TO_ENLARGE < widest < SPREAD else 1.0
+    y *= factor
+    if factor * narrowest < COLLAPSED and len(y) > y.shape[1]:
+        y += COLLAPSED * job.normal(f"revival {step}", *y.shape)
 
 
 def _finite(kl: Tensor, y: Tensor, step: int) -> float:
