@@ -54,7 +54,8 @@ def _with_strays_moved(module: TSNEEmbedding, job: Job) -> Tensor:
         return n * energy[:, None]
 
     best = y[P.rows.start : P.rows.stop]
-    least = energies(best) - LEAST_GAIN
+    crowding = n / divergence.repulsion(y).z  # what a w of 1 with that neighbour costs: much on a sparse map
+    least = energies(best) - LEAST_GAIN - crowding
     for each in range(CANDIDATES):
         entries = P.starts[:-1] + P.starts.diff() * each // CANDIDATES
         places = take_rows(y, take_rows(P.columns, entries))
@@ -77,9 +78,15 @@ def _strain(module: TSNEEmbedding, schedule: Schedule) -> float:
 def _resume(module: TSNEEmbedding, last_kl: float, schedule: Schedule, job: Job) -> Schedule:
     """Prepare a module that holds the last map and the new P, and return its schedule."""
     y = module.coordinates.detach()
+    kl = measure(module, 0)
     if module.variant == "tsne":  # a Gaussian's pull does not weaken
+        last = y.clone()
         y.copy_(_with_strays_moved(module, job))
-    fits = measure(module, 0) <= (1 + MOST_RISE) * last_kl and float(y.abs().max()) > OPEN
+        kl, unmoved_kl = measure(module, 0), kl
+        if any(job.team.gather(kl > unmoved_kl)):  # each moved as if the others stayed
+            y.copy_(last)
+            kl = measure(module, 0)
+    fits = kl <= (1 + MOST_RISE) * last_kl and float(y.abs().max()) > OPEN
     if all(job.team.gather(_strain(module, schedule) <= MOST_STRAIN and fits)):
         return replace(schedule, steps=max(1, int(SHORT_SHARE * schedule.steps)), early_steps=0)
     y.copy_(shrunk(y, job))

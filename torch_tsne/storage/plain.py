@@ -16,14 +16,20 @@ _ARRAY, _RANDOM_STATE, _GENERATOR = _TAGS = "__array__", "__random_state__", "__
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 }
+# A subclass, such as an enum's member, would be pickled as its class, and the file could not be read.
+_SCALARS: list[tuple[Any, Any]] = [
+    ((bool, np.bool_), bool),
+    (Integral, int),
+    (Real, float),
+    (str, str.__str__),
+]
 
 
 def encode(value: Any, name: str) -> Any:
     """Return a value that `torch.load(weights_only=True)` accepts. `name` is for the error."""
     if value is None:
         return None
-    # A subclass, such as an enum's member, would be pickled as its class, and the file could not be read.
-    for kinds, plain in (((bool, np.bool_), bool), (Integral, int), (Real, float), (str, str.__str__)):
+    for kinds, plain in _SCALARS:
         if isinstance(value, kinds):
             return plain(value)
     if isinstance(value, Tensor):

@@ -1,0 +1,219 @@
+import copy
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import orthogonal_procrustes
+from sklearn.datasets import load_digits
+from torch import nn
+
+from tests.samples import assert_good_map, make_blobs, to_numpy
+from torch_tsne import TorchTSNE
+
+PIXELS, DIGITS = (each[:400] for each in load_digits(return_X_y=True))
+
+
+def tsne(**parameters):
+    return TorchTSNE(**{"warm_start": True, "random_state": 0, **parameters})
+
+
+def noisy(X, share, seed=0):
+    return X + share * np.sqrt(X.var(axis=0).mean()) * np.random.default_rng(seed).normal(size=X.shape)
+
+
+def movement(before, after):
+    """Return how far the median point moved, as a share of the map's width."""
+    before, after = to_numpy(before), to_numpy(after)
+    return np.median(np.linalg.norm(after - before, axis=1)) / np.ptp(before, axis=0).max()
+
+
+@cache
+def features_by_epoch():
+    """Return a small network's hidden layer before training, and after each of 20 epochs."""
+    X, y, found = torch.tensor(PIXELS / 16, dtype=torch.float32), torch.from_numpy(DIGITS), []
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 10))
+    optimizer = torch.optim.Adam(network.parameters(), lr=0.003)
+    for _ in range(21):
+        found.append(network[:-1](X).detach().numpy())
+        for rows in torch.arange(len(X)).split(40):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(network(X[rows]), y[rows]).backward()
+            optimizer.step()
+    return found
+
+
+FEATURES = {
+    "digits": lambda: PIXELS,
+    "0.1% noise": lambda: noisy(PIXELS, 0.001),
+    "5% noise": lambda: noisy(PIXELS, 0.05),
+    "60% noise": lambda: noisy(PIXELS, 0.6),
+    "other units and columns": lambda: np.hstack([1000 * PIXELS, -1000 * PIXELS]),
+    "six rows swapped": lambda: PIXELS[[1, 0, 3, 2, 5, 4, *range(6, 400)]],
+    "all rows shuffled": lambda: np.random.default_rng(0).permutation(PIXELS),
+    "plain noise": lambda: np.random.default_rng(0).normal(size=PIXELS.shape),
+    "collapsed": lambda: np.zeros_like(PIXELS),
+    **{f"epoch {epoch}": lambda epoch=epoch: features_by_epoch()[epoch] for epoch in (0, 3, 5, 19, 20)},
+}
+
+
+@cache
+def cold(name):
+    return tsne().fit(FEATURES[name]())
+
+
+def refit(first, second):
+    return copy.deepcopy(cold(first)).fit(FEATURES[second]())
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        *(("digits", name) for name in ("digits", "0.1% noise", "5% noise", "other units and columns")),
+        ("digits", "six rows swapped"),
+        ("epoch 19", "epoch 20"),
+    ],
+)
+def test_a_slight_change_takes_a_short_run_that_hardly_moves_the_map(first, second):
+    model = refit(first, second)
+    assert model.n_iter_ == model.report_.kl_history[-1][0] <= cold(second).n_iter_ / 3
+    assert movement(cold(first).embedding_, model.embedding_) < 0.03
+    assert model.kl_divergence_ < 1.05 * cold(second).kl_divergence_
+
+
+@pytest.mark.filterwarnings("ignore:All rows")
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("epoch 0", "epoch 20"),
+        ("epoch 3", "epoch 5"),
+        ("epoch 5", "epoch 20"),
+        ("epoch 20", "epoch 0"),
+        ("digits", "all rows shuffled"),
+        ("digits", "60% noise"),
+        *((name, "digits") for name in ("60% noise", "plain noise", "collapsed")),
+    ],
+)
+def test_after_any_larger_change_the_map_is_as_good_as_a_cold_one(first, second):
+    assert refit(first, second).kl_divergence_ < 1.05 * cold(second).kl_divergence_
+
+
+@pytest.mark.parametrize("mirror", [(1, 1), (-1, 1), (1, -1)])
+def test_a_whole_run_keeps_the_last_maps_orientation(mirror):
+    model = tsne(init=cold("epoch 0").embedding_ * mirror * 1e-5)
+    before = model.fit_transform(FEATURES["epoch 0"]())
+    after = model.fit_transform(FEATURES["epoch 20"]())
+    assert model.n_iter_ == cold("epoch 20").n_iter_
+    rotation, _ = orthogonal_procrustes(before, after)
+    assert np.diag(rotation).min() > 0.999
+    assert movement(before, after) < 0.25
+
+
+def test_twenty_refits_do_not_drift_in_size_or_quality():
+    first = cold("digits")
+    model = copy.deepcopy(first)
+    for seed in range(20):
+        assert model.fit(noisy(PIXELS, 0.02, seed)).n_iter_ <= first.n_iter_ / 3
+    assert model.embedding_.std() == pytest.approx(first.embedding_.std(), rel=0.01)
+    assert model.kl_divergence_ == pytest.approx(first.kl_divergence_, rel=0.05)
+
+
+def test_following_a_network_epoch_by_epoch_ends_near_a_cold_fits_quality():
+    """Slight changes that add up to a large one lag a little: docs/training.md says by how much."""
+    model = tsne()
+    steps = [model.fit(features).n_iter_ for features in features_by_epoch()]
+    assert max(steps[-8:]) <= steps[0] / 3
+    assert model.kl_divergence_ < cold("epoch 20").kl_divergence_ + 0.015
+
+
+@pytest.mark.parametrize("stop", [None, 2])
+@pytest.mark.parametrize("second", ["5% noise", "all rows shuffled"])
+def test_callbacks_hear_each_step_once_and_last_see_the_result(second, stop):
+    seen = []
+    model = copy.deepcopy(cold("digits")).set_params(max_iter=40, callback_every=1)
+    model.set_params(callbacks=lambda state: seen.append(state) or state.iteration == stop)
+    Y = model.fit_transform(FEATURES[second]())
+    assert [state.iteration for state in seen] == list(range(1, (stop or model.n_iter_) + 1))
+    np.testing.assert_array_equal(seen[-1].embedding, Y)
+    assert model.kl_divergence_ == model.module_().item() == pytest.approx(seen[-1].kl_divergence, rel=1e-4)
+
+
+def test_a_short_run_has_no_exaggeration():
+    maps = [
+        copy.deepcopy(cold("digits")).set_params(early_exaggeration=e).fit_transform(PIXELS) for e in (2, 30)
+    ]
+    np.testing.assert_array_equal(*maps)
+
+
+@pytest.mark.parametrize("stop", [1, 20, 60, 100])
+def test_a_fit_that_was_stopped_early_is_not_taken_for_a_finished_one(stop):
+    model = tsne(callbacks=lambda state: True, callback_every=stop).fit(PIXELS)
+    assert model.set_params(callbacks=()).fit(PIXELS).kl_divergence_ < 1.05 * cold("digits").kl_divergence_
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"method": "exact"},
+        {"method": "fft", "neighbors": "approximate"},
+        {"method": "barnes_hut"},
+        {"backend": "torch", "neighbors": "approximate"},
+        {"exaggeration": 2, "pca_components": 5, "metric": "cosine", "learning_rate": 30},
+    ],
+    ids=str,
+)
+def test_a_row_that_changes_cluster_crosses_the_map_in_a_short_run(parameters, device):
+    X, labels = make_blobs(rows=260)
+    X = torch.from_numpy(X).to(device)
+    model = tsne(perplexity=15, max_iter=150, **parameters)
+    before = model.fit_transform(X)
+    X[0], labels[0] = X[1::4].mean(dim=0), 1
+    after = model.fit_transform(X)
+    assert model.n_iter_ <= 150 / 3
+    assert movement(before, after) < 0.03
+    assert_good_map(after, labels, least=1)
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"n_components": 1},
+        {"n_components": 3, "dtype": "float64"},
+        {"perplexity": 3},
+        {"variant": "sne", "momentum": 0.8},
+        {"variant": "symmetric_sne", "momentum": 0.8},
+        {"dof": 0.5, "gradient": "autograd"},
+    ],
+    ids=str,
+)
+def test_every_kind_of_map_tells_a_slight_change_from_a_large_one(parameters):
+    X = PIXELS[:60]
+    model = tsne(**{"perplexity": 10, "max_iter": 150, "backend": "torch", **parameters})
+    before, after = model.fit_transform(X), model.fit_transform(noisy(X, 0.01))
+    assert model.n_iter_ <= 150 / 3
+    assert movement(before, after) < 0.03
+    assert model.set_params(max_iter=10).fit(X[::-1]).n_iter_ == 10
+
+
+def test_another_shape_is_a_clear_error_and_the_last_map_stays():
+    model = copy.deepcopy(cold("digits"))
+    with pytest.raises(ValueError, match=r"same rows.*400 rows.*399 rows.*warm_start=False"):
+        model.fit(PIXELS[1:])
+    with pytest.raises(ValueError, match="n_components"):
+        model.set_params(n_components=3).fit(PIXELS)
+    np.testing.assert_array_equal(model.embedding_, cold("digits").embedding_)
+
+
+def test_a_refit_does_not_write_to_what_the_last_fit_gave():
+    model = copy.deepcopy(cold("digits"))
+    Y, module = model.embedding_, model.module_
+    model.fit(noisy(PIXELS, 0.05))
+    for kept in (Y, to_numpy(module.coordinates)):
+        np.testing.assert_array_equal(kept, cold("digits").embedding_)
+
+
+def test_without_warm_start_a_second_fit_is_cold():
+    model = copy.deepcopy(cold("5% noise")).set_params(warm_start=False)
+    np.testing.assert_array_equal(model.fit_transform(PIXELS), cold("digits").embedding_)
