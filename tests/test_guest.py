@@ -146,7 +146,8 @@ def test_any_calling_context_gives_the_same_bits_and_is_left_as_it_was(route, co
         assert modes() == before
     assert_close(found, expected, rtol=0, atol=0)
     for name in ("map", "placed", "placed after loading", "refit"):
-        assert not (found[name].requires_grad or found[name].is_inference())
+        assert not found[name].requires_grad
+        assert not found[name].is_inference()
 
 
 @pytest.mark.parametrize("seed", [None, 0])

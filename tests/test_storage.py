@@ -57,7 +57,7 @@ def layout(value):
     return (value.dtype, value.dim()) if isinstance(value, torch.Tensor) else type(value)
 
 
-class Option(str, enum.Enum):  # noqa: UP042 (StrEnum needs Python 3.11)
+class Option(str, enum.Enum):
     RANDOM = "random"
 
 

@@ -147,7 +147,7 @@ def test_a_short_run_has_no_exaggeration():
     np.testing.assert_array_equal(*maps)
 
 
-@pytest.mark.parametrize("stop", [1, 20, 60, 100])
+@pytest.mark.parametrize("stop", [1, 20, 60, 100, 130, 200])
 def test_a_fit_that_was_stopped_early_is_not_taken_for_a_finished_one(stop):
     model = tsne(callbacks=lambda state: True, callback_every=stop).fit(PIXELS)
     assert model.set_params(callbacks=()).fit(PIXELS).kl_divergence_ < 1.05 * cold("digits").kl_divergence_
@@ -182,8 +182,8 @@ def test_a_row_that_changes_cluster_crosses_the_map_in_a_short_run(parameters, d
         {"n_components": 1},
         {"n_components": 3, "dtype": "float64"},
         {"perplexity": 3},
-        {"variant": "sne", "momentum": 0.8},
-        {"variant": "symmetric_sne", "momentum": 0.8},
+        {"variant": "sne"},
+        {"variant": "symmetric_sne"},
         {"dof": 0.5, "gradient": "autograd"},
     ],
     ids=str,

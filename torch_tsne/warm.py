@@ -17,13 +17,13 @@ from torch_tsne.schedule import Schedule
 from torch_tsne.tensors import precise_sum, take_rows, widest_float
 
 SHORT_SHARE = 0.3  # of a cold fit's steps
-# The limits of a short run. On images, single-cell counts and networks' features, of 300 to 10,000 rows, one
-# first ended 5% above a cold fit's KL at a rise of 0.3 or a strain of 0.014. 5% of noise strains by under 0.001.
+# The limits of a short run. On 300 to 1,500 rows of images and of networks' features, such a run first ended 5%
+# above a cold fit's KL at a rise of 0.3 or a strain of 0.014. Noise of 5% gave at most 0.011 and 0.0006.
 MOST_RISE = 0.1  # of the last KL, when the last map meets the new P
 MOST_STRAIN = 0.005
 OPEN = 1.0  # a map that reaches no farther was stopped before it opened out
 CANDIDATES = 8  # neighbours whose places a point tries
-LEAST_GAIN = 0.5  # in a point's own loss, for it to move. Less than this, a descent gains as well.
+LEAST_GAIN = 0.5  # in a point's own loss, for it to move. Chains of refits lagged more at 1.5.
 MOST_COST = 0.04  # of the KL, for keeping the size. A finished map of 8,000 rows pays 0.01.
 
 
@@ -41,6 +41,7 @@ def _with_strays_moved(module: TSNEEmbedding, job: Job) -> Tensor:
     """Return the map, with each point that P now ties to a distant place put on one of its neighbours there.
 
     A descent would not get it there: the pull weakens with distance, and the clusters on the way push it back.
+    The module must have been measured on this map, so that its repulsion is planned.
     """
     divergence, y = divergence_of(module), module.coordinates.detach()
     P, order, n = divergence.P, divergence.order, len(y)
