@@ -84,7 +84,9 @@ class Lattice:
     shape: tuple[int, ...]
     strips: Tensor  # int64, ascending
     cutoff: float
-    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # for one set of Cells and rows
+    cache: dict[str, Any] = field(
+        default_factory=dict, init=False, repr=False
+    )  # for one set of Cells and rows
 
     @property
     def size(self) -> int:
