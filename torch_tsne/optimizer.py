@@ -40,3 +40,7 @@ class MomentumWithGains(torch.optim.Optimizer):
                     y.detach(), gradient, state["velocity"], state["gains"], group["lr"], group["momentum"]
                 )
         return loss
+
+    # Otherwise torch wraps `step` for its profiler and for the process's global optimiser hooks, which cost as much
+    # as a small map's update and are meant for the caller's own optimisers.
+    step.hooked = True  # type: ignore[attr-defined]

@@ -6,8 +6,8 @@ import torch
 from tests.formulas import relative_error
 from tests.samples import make_map
 from torch_tsne.forces import make_repulsion
-from torch_tsne.forces.tree import build_tree
 from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels.plain.tree import build_tree
 from torch_tsne.team import ALONE
 
 in_each_dimension = pytest.mark.parametrize("d", [1, 2, 3])

@@ -103,7 +103,7 @@ class Cells(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """The 2n − 1 nodes of a tree in depth-first order. A walk ends when it passes the last.
+    """The nodes, at most 2n − 1, of a tree in depth-first order. A walk ends when it passes the last.
 
     A group of points takes a node whole if its squared distance from the node's centre is at least
     `reach`. That distance is the least over the group, or 0 if the node holds one of the group.
@@ -116,3 +116,8 @@ class Tree(NamedTuple):
     end: Tensor  # ... to end
     child: Tensor  # (nodes,) int64: where to go on opening the node
     skip: Tensor  # (nodes,) int64: where to go after taking it
+
+
+def tree_depth(dimensions: int) -> int:
+    """Return the most levels below a tree's root: a Morton code must fit an int64."""
+    return min(30, 60 // dimensions)

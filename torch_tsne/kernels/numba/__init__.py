@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_tsne import tail
-from torch_tsne.kernels.layouts import GROUP, Cells, Field, Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.layouts import GROUP, Cells, Field, Grid, Lattice, SparseRows, Tree, tree_depth
 from torch_tsne.kernels.numba import mesh, pairs
 from torch_tsne.kernels.numba import rows as moves
+from torch_tsne.kernels.numba import tree as building
 from torch_tsne.kernels.numba.search import TiledSearch
 from torch_tsne.kernels.plain import Kernels
 from torch_tsne.kernels.plain.search import Search
@@ -163,6 +164,22 @@ class NumbaKernels(Kernels):
         constants = np.array([limit, *tail.taylor(limit, dof)], cells.y.numpy().dtype)
         layout = cells.cell.numpy(), cells.starts.numpy(), lattice.strips.numpy()
         return self._field(pairs.near_field, cells.y, rows, 300, dof, *layout, constants)
+
+    def build_tree(self, y: Tensor, angle: float, core: float) -> tuple[Tree, Tensor]:
+        n, depth = len(y), tree_depth(y.shape[1])
+        position = y - y.T.contiguous().amin(dim=1)
+        width = float(position.max()) or 1.0
+        unsorted = np.empty(n, np.int64)
+        building.morton(self.threads, n, 50, position.div_(width).numpy(), _axes(y), depth, unsorted)
+        codes, order = torch.from_numpy(unsorted).sort(stable=True)
+        points, free = self.take(y, order), np.array([2 * n], np.int64)
+        floats = np.empty((2 * n, y.shape[1]), points.numpy().dtype), np.empty(2 * n, points.numpy().dtype)
+        nodes = *floats, *np.empty((3, 2 * n), np.int64)
+        leaf_size = width / 2**depth / angle if angle else math.inf
+        building.link(1, n, 100, codes.numpy(), points.numpy(), _axes(y), leaf_size, core, free, *nodes)
+        centres, reach, first, end, skip = (part[free[0] :] for part in nodes)
+        parts = centres, reach, first, end, np.arange(1, len(skip) + 1, dtype=np.int64), skip - free[0]
+        return Tree(points, *map(torch.from_numpy, parts)), order
 
     def walk(self, tree: Tree, rows: range, dof: float) -> Field:
         # At angle 0 a walk meets every leaf.

@@ -25,5 +25,6 @@ class Kernels:
     read = staticmethod(mesh.read)
     sort_into_cells = staticmethod(mesh.sort_into_cells)
     near_field = staticmethod(mesh.near_field)
+    build_tree = staticmethod(tree.build_tree)
     walk = staticmethod(tree.walk)
     update = staticmethod(update.update)
