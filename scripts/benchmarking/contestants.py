@@ -140,6 +140,7 @@ class Ours(Contestant):
         }
         if report.device.startswith("cuda"):
             details["gpu_peak_mb"] = torch.cuda.max_memory_allocated(report.device) / 1e6
+        details["kl_history"] = report.kl_history
         return {**details, "steps_taken": self.model.n_iter_, "stages": report.seconds}
 
     def _estimator(self) -> Any:
