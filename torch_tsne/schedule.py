@@ -13,8 +13,11 @@ from typing import Any
 from torch_tsne.tail import dof_of
 
 DEFAULT_STEPS = 350
-STEPS_PER_DECADE = 60  # added for each factor of ten past LARGE rows: a larger map takes longer to open out
+# Each factor of ten past LARGE rows adds steps, most of them to the first phase: with fewer, clusters of a million
+# rows have not gathered when it ends, and tear.
 LARGE = 100_000
+STEPS_PER_DECADE = 160
+EARLY_STEPS_PER_DECADE = 130
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 EARLY_SHARE = 0.345
 MOST_EARLY_STEPS = 250
@@ -22,6 +25,7 @@ EASING_SHARE = 0.5  # the last part of the first phase, over which exaggeration 
 # Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it, or the
 # momentum, at once would scatter data without clusters, whose layout only forms then.
 LATE_BOOST = 5.0
+LARGE_BOOST = 3.0  # from ten times LARGE rows on, where near-duplicates swing at the full boost
 BOOST_STEPS = 120
 MOMENTUM_STEPS = 50
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
@@ -65,9 +69,21 @@ class Schedule:
         return min(1.0, max(0, step - self.early_steps) / length)
 
 
-def default_steps(n: int) -> int:
-    """Return the length of a run on n rows where `max_iter` is not given."""
-    return DEFAULT_STEPS + 10 * round(STEPS_PER_DECADE / 10 * max(0.0, math.log10(n / LARGE)))
+def _decades(n: int) -> float:
+    return max(0.0, math.log10(n / LARGE))
+
+
+def _lengths(options: SimpleNamespace, n: int) -> tuple[int, int]:
+    """Return the steps of the whole run and of its first phase."""
+    given = options.max_iter or options.n_iter
+    decades = 0.0 if given else _decades(n)
+    steps = int(given or DEFAULT_STEPS)
+    early = int(min(MOST_EARLY_STEPS, EARLY_SHARE * steps + EARLY_STEPS_PER_DECADE * decades))
+    steps += round(STEPS_PER_DECADE * decades)
+    if options.early_exaggeration_iter == "auto":
+        return steps, early
+    chosen = int(options.early_exaggeration_iter)
+    return steps if given else steps - early + chosen, chosen  # by default, it does not eat into the second
 
 
 def _unit_rate(n: int, variant: str) -> float:
@@ -79,10 +95,11 @@ def _unit_rate(n: int, variant: str) -> float:
     return {"tsne": n / 4, "symmetric_sne": n / 16, "sne": 1 / 16}[variant]
 
 
-def _boost(options: SimpleNamespace) -> float:
+def _boost(options: SimpleNamespace, n: int) -> float:
     """Return the late rate's factor. A lighter tail or a lasting exaggeration keeps the springs taut."""
     tautness = max(1.0, dof_of(options.variant, options.dof)) * max(1.0, options.exaggeration)
-    return 1 + (LATE_BOOST - 1) / tautness**3
+    boost = LATE_BOOST + (LARGE_BOOST - LATE_BOOST) * min(1.0, _decades(n))
+    return 1 + (boost - 1) / tautness**3
 
 
 def _momenta(options: SimpleNamespace) -> Any:
@@ -94,21 +111,16 @@ def _momenta(options: SimpleNamespace) -> Any:
 
 def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
     """Return the schedule of a cold fit on n rows, from a TorchTSNE's parameters."""
-    steps = int(options.max_iter or options.n_iter or default_steps(n))
-    early_steps = options.early_exaggeration_iter
-    if early_steps == "auto":
-        early_steps = min(MOST_EARLY_STEPS, EARLY_SHARE * steps)
-    elif not (options.max_iter or options.n_iter):  # a chosen first phase does not eat into the second
-        steps += int(early_steps) - int(min(MOST_EARLY_STEPS, EARLY_SHARE * steps))
+    steps, early_steps = _lengths(options, n)
     early, late = _momenta(options)
     return Schedule(
         steps=steps,
-        early_steps=int(early_steps),
+        early_steps=early_steps,
         exaggerations=(float(options.early_exaggeration), float(options.exaggeration)),
         momenta=(float(early), float(late)),
         learning_rate=None if options.learning_rate == "auto" else float(options.learning_rate),
         unit_rate=_unit_rate(n, options.variant),
-        boost=_boost(options),
+        boost=_boost(options, n),
         patience=options.n_iter_without_progress,
         min_gradient=options.min_grad_norm,
     )
