@@ -40,6 +40,16 @@ def test_a_run_resumes_from_its_state_dict(device):
     assert torch.equal(y, other_y)
 
 
+def test_inertia_slows_each_coordinate_in_proportion_and_leaves_its_gradient(device):
+    y = torch.nn.Parameter(torch.zeros(3, 2, device=device))
+    inertia = torch.tensor([1.0, 2.0, 8.0], device=device)[:, None].expand(3, 2)
+    y.grad = torch.ones_like(y)
+    MomentumWithGains([y], 0.05, 0.5, select_kernels("auto", device, 1), inertia).step()
+    assert y[0, 0] < 0
+    assert_close(y.detach() * inertia, y.detach()[0].expand(3, 2))
+    assert_close(y.grad, torch.ones_like(y))
+
+
 def test_a_parameter_without_a_gradient_stays(device):
     y, optimizer, _ = on_a_bowl(device)
     before = y.detach().clone()

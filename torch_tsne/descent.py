@@ -8,18 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_tsne.embedding import TSNEEmbedding, divergence_of, set_gradient
-from torch_tsne.initialization import SPREAD
 from torch_tsne.job import Job
 from torch_tsne.optimizer import MomentumWithGains
+from torch_tsne.reshaping import recentre, revive, stretch
 from torch_tsne.schedule import Schedule
-from torch_tsne.tensors import widest_float
 
 # The only steps that read from the device. The second is a multiple of the first.
 SURVEY_EVERY = 10
 CHECK_EVERY = 50
 HUB_MASS = 2.0  # times the mean row of P; few rows of ordinary data are heavier
-COLLAPSED = SPREAD / 100  # a standard deviation below which exaggeration has crushed an axis
-LEAST_TO_ENLARGE = 1e-20
 
 
 @dataclass(frozen=True)
@@ -28,24 +25,6 @@ class Watcher:
 
     every: int
     tell: Callable[[int, float, Tensor], bool]
-
-
-def _recentre(y: Tensor) -> None:
-    y -= y.T.to(widest_float(y.device), memory_format=torch.contiguous_format).mean(dim=1).to(y.dtype)
-
-
-def _revive(y: Tensor, step: int, job: Job) -> None:
-    """Undo the crushing of a centred map, which exaggeration does to data without strong clusters.
-
-    A map that has shrunk below a start's size is enlarged, which keeps its layout. A lost axis gets noise.
-    """
-    wide = y.to(widest_float(y.device))
-    variances = torch.linalg.eigvalsh(job.team.agree(wide.T @ wide).cpu() / len(y)).clamp(min=0)
-    narrowest, widest = math.sqrt(variances[0]), math.sqrt(variances[-1])
-    factor = SPREAD / widest if LEAST_TO_ENLARGE < widest < SPREAD else 1.0
-    y *= factor
-    if factor * narrowest < COLLAPSED and len(y) > y.shape[1]:
-        y += COLLAPSED * job.normal(f"revival {step}", *y.shape)
 
 
 def _finite(kl: Tensor, y: Tensor, step: int) -> float:
@@ -63,27 +42,43 @@ def measure(module: TSNEEmbedding, step: int) -> float:
     return _finite(module(), module.coordinates, step)
 
 
+def _optimizer(module: TSNEEmbedding, schedule: Schedule, job: Job) -> MomentumWithGains:
+    inertia = None
+    if not schedule.learning_rate:
+        # A hub hangs on many more springs than the automatic rate is made for, so it is slowed in proportion.
+        masses = (divergence_of(module).row_masses() / HUB_MASS).clamp(min=1)
+        inertia = masses.expand_as(module.coordinates).contiguous()
+    return MomentumWithGains(
+        module.parameters(), schedule.rate(0), schedule.momentum(0), job.kernels, inertia
+    )
+
+
+def _prepare(module: TSNEEmbedding, schedule: Schedule, step: int, job: Job) -> None:
+    """Make the moves of the whole map that are due before a step, and let the repulsion adapt."""
+    y, gradient = module.coordinates.detach(), module.coordinates.grad
+    if step > 0 and (step % CHECK_EVERY == 0 or step == schedule.early_steps):
+        recentre(y)
+        if step <= schedule.early_steps and y.isfinite().all():
+            revive(y, step, job)
+    if step % SURVEY_EVERY == 0:
+        stretched = 1.0
+        if step > schedule.early_steps and schedule.stretch_rate and gradient is not None:
+            stretched = stretch(y, gradient, schedule.stretch_rate, job)
+        divergence_of(module).survey(y, moving=True, stretched=stretched)
+
+
 def descend(
     module: TSNEEmbedding, schedule: Schedule, job: Job, watcher: Watcher | None
 ) -> list[tuple[int, float]]:
     """Train the module, and return its history of (step, KL). The last entry is the map as it is left."""
-    y, divergence = module.coordinates.detach(), divergence_of(module)
-    optimizer = MomentumWithGains(module.parameters(), schedule.rate(0), schedule.momentum(0), job.kernels)
-    # A hub hangs on many more springs than the automatic rate is made for, so it is slowed in proportion.
-    inertia = None if schedule.learning_rate else (divergence.row_masses() / HUB_MASS).clamp(min=1)
-    inertia = None if inertia is None else inertia.expand_as(y).contiguous()
+    y, optimizer = module.coordinates.detach(), _optimizer(module, schedule, job)
     history: list[tuple[int, float]] = []
     best_step, best_kl = 0, math.inf
     with job.stage("descent", schedule.steps, "step") as bar:
         for step in range(schedule.steps):
             checks = step > 0 and step % CHECK_EVERY == 0
             watches = step > 0 and watcher is not None and step % watcher.every == 0
-            if checks or 0 < step == schedule.early_steps:
-                _recentre(y)
-                if step <= schedule.early_steps and y.isfinite().all():
-                    _revive(y, step, job)
-            if step % SURVEY_EVERY == 0:
-                divergence.survey(y, moving=True)
+            _prepare(module, schedule, step, job)
             loss = set_gradient(module, schedule.exaggeration(step), with_kl=checks or watches)
             if loss is not None:
                 kl = _finite(loss, y, step)
@@ -98,13 +93,11 @@ def descend(
                 if stop:
                     break
             optimizer.param_groups[0].update(lr=schedule.rate(step), momentum=schedule.momentum(step))
-            if inertia is not None and module.coordinates.grad is not None:
-                module.coordinates.grad.div_(inertia)
             optimizer.step()
             bar.update()
         else:
             step = schedule.steps
-            _recentre(y)
+            recentre(y)
         y.copy_(job.team.agree(y))
         module.coordinates.grad = None
         kl = measure(module, step)

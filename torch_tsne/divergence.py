@@ -75,9 +75,9 @@ class Divergence:
         sums = team.concatenate(torch.cat([P.values.new_zeros(0, 1), *parts]))
         return len(sums) * (sums if self._places is None else take_rows(sums, self._places))
 
-    def survey(self, coordinates: Tensor, moving: bool) -> None:
+    def survey(self, coordinates: Tensor, moving: bool, stretched: float = 1.0) -> None:
         """Let the repulsion adapt to the map. This is the only call that reads from the device."""
-        self.repulsion.survey(self._ordered(coordinates.detach()), moving)
+        self.repulsion.survey(self._ordered(coordinates.detach()), moving, stretched)
 
     def _terms(self, y: Tensor, energies: Tensor, repelled: Repelled) -> tuple[Tensor, Tensor]:
         energy = self._mass(y) * self.repulsion.team.total(precise_sum(energies))

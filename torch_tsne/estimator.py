@@ -45,7 +45,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         In scikit-learn's units. "auto" is n / (4 · the step's exaggeration), rising up to fivefold after the
         first phase. The Gaussian variants have lower rates of their own.
     max_iter, n_iter : int or None
-        The steps of both phases together. None is 350, and 160 more for each factor of ten past 100,000 rows; a
+        The steps of both phases together. None is 300, and 120 more for each factor of ten past 100,000 rows; a
         chosen `early_exaggeration_iter` then leaves the second phase its length. `n_iter` is the older spelling.
     momentum : float, (early, late) or "auto"
         "auto" is (0.8, 0.93), or 0.8 for the Gaussian variants. It passes from early to late over 50 steps, and

@@ -14,12 +14,19 @@ class MomentumWithGains(torch.optim.Optimizer):
     """Gradient descent with momentum for (n, d) coordinates.
 
     Each coordinate's gain grows while its gradient keeps its sign, and shrinks when it turns. No point moves
-    farther than `MAX_STEP` at once.
+    farther than `MAX_STEP` at once. `inertia`, of the coordinates' shape, divides the gradient.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float, momentum: float, kernels: Kernels) -> None:
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        lr: float,
+        momentum: float,
+        kernels: Kernels,
+        inertia: Tensor | None = None,
+    ) -> None:
         super().__init__(params, {"lr": lr, "momentum": momentum})
-        self.kernels = kernels
+        self.kernels, self.inertia = kernels, inertia
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         # torch wraps this method in a guard whose first call imports torch._dynamo, which takes seconds.
@@ -35,7 +42,7 @@ class MomentumWithGains(torch.optim.Optimizer):
                 state = self.state[y]
                 if not state:
                     state.update(velocity=torch.zeros_like(y), gains=torch.ones_like(y))
-                gradient = y.grad.contiguous()
+                gradient = (y.grad if self.inertia is None else y.grad / self.inertia).contiguous()
                 self.kernels.update(
                     y.detach(), gradient, state["velocity"], state["gains"], group["lr"], group["momentum"]
                 )

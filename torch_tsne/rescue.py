@@ -15,7 +15,7 @@ from torch_tsne.job import Job
 
 BULK = 0.9  # the share of the points that sets a start's radius
 REACH = 10.0  # on the digits, a random start of this radius still untangles
-WIDEST = 2.5  # times √n: a finished map's radius is about half of that
+WIDEST = 5.0  # times √n: a finished map's radius is about half of that
 FEWEST_ROWS = 400  # below this many, maps get no narrower
 STRAY = 10.0  # in radii
 

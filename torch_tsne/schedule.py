@@ -12,14 +12,14 @@ from typing import Any
 
 from torch_tsne.tail import dof_of
 
-DEFAULT_STEPS = 350
+DEFAULT_STEPS = 300
 # Each factor of ten past LARGE rows adds steps, most of them to the first phase: with fewer, clusters of a million
 # rows have not gathered when it ends, and tear.
 LARGE = 100_000
-STEPS_PER_DECADE = 160
-EARLY_STEPS_PER_DECADE = 130
+STEPS_PER_DECADE = 120
+EARLY_STEPS_PER_DECADE = 100
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
-EARLY_SHARE = 0.345
+EARLY_SHARE = 0.4
 MOST_EARLY_STEPS = 250
 EASING_SHARE = 0.5  # the last part of the first phase, over which exaggeration falls to its late value
 # Once t-SNE's map has opened out, most of P's springs are slack and bear a higher rate. Raising it, or the
@@ -43,6 +43,7 @@ class Schedule:
     learning_rate: float | None  # None is automatic: unit_rate / exaggeration, times up to `boost` when late
     unit_rate: float
     boost: float
+    stretch_rate: float  # for the steps in the size of the whole map, in the second phase; 0 for none
     patience: int  # steps without a better KL, after the first phase, that end the run
     min_gradient: float
 
@@ -95,11 +96,23 @@ def _unit_rate(n: int, variant: str) -> float:
     return {"tsne": n / 4, "symmetric_sne": n / 16, "sne": 1 / 16}[variant]
 
 
+def _tautness(options: SimpleNamespace) -> float:
+    """Return 1 for plain t-SNE, and more where a lighter tail or a lasting exaggeration keeps the springs taut."""
+    return max(1.0, dof_of(options.variant, options.dof)) * max(1.0, options.exaggeration)
+
+
 def _boost(options: SimpleNamespace, n: int) -> float:
-    """Return the late rate's factor. A lighter tail or a lasting exaggeration keeps the springs taut."""
-    tautness = max(1.0, dof_of(options.variant, options.dof)) * max(1.0, options.exaggeration)
+    """Return the late rate's factor."""
     boost = LATE_BOOST + (LARGE_BOOST - LATE_BOOST) * min(1.0, _decades(n))
-    return 1 + (boost - 1) / tautness**3
+    return 1 + (boost - 1) / _tautness(options) ** 3
+
+
+def _stretch_rate(options: SimpleNamespace) -> float:
+    """Return the rate of the steps in the logarithm of the map's size, in which t-SNE's KL curves by at most 2.
+
+    With an exaggeration below 1 no size is best, and such steps would blow the map up without end.
+    """
+    return 1 / _tautness(options) if options.exaggeration >= 1 else 0.0
 
 
 def _momenta(options: SimpleNamespace) -> Any:
@@ -113,14 +126,16 @@ def make_schedule(options: SimpleNamespace, n: int) -> Schedule:
     """Return the schedule of a cold fit on n rows, from a TorchTSNE's parameters."""
     steps, early_steps = _lengths(options, n)
     early, late = _momenta(options)
+    automatic = options.learning_rate == "auto"
     return Schedule(
         steps=steps,
         early_steps=early_steps,
         exaggerations=(float(options.early_exaggeration), float(options.exaggeration)),
         momenta=(float(early), float(late)),
-        learning_rate=None if options.learning_rate == "auto" else float(options.learning_rate),
+        learning_rate=None if automatic else float(options.learning_rate),
         unit_rate=_unit_rate(n, options.variant),
         boost=_boost(options, n),
+        stretch_rate=_stretch_rate(options) if automatic else 0.0,
         patience=options.n_iter_without_progress,
         min_gradient=options.min_grad_norm,
     )

@@ -89,7 +89,8 @@ def _resume(module: TSNEEmbedding, last_kl: float, schedule: Schedule, job: Job)
             kl = measure(module, 0)
     fits = kl <= (1 + MOST_RISE) * last_kl and float(y.abs().max()) > OPEN
     if all(job.team.gather(_strain(module, schedule) <= MOST_STRAIN and fits)):
-        return replace(schedule, steps=max(1, int(SHORT_SHARE * schedule.steps)), early_steps=0)
+        steps = max(1, int(SHORT_SHARE * schedule.steps))
+        return replace(schedule, steps=steps, early_steps=0, stretch_rate=0.0)  # it is to keep its size
     y.copy_(shrunk(y, job))
     return schedule
 

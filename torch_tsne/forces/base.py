@@ -38,8 +38,12 @@ class Repulsion(ABC):
         """Return the fused kernels, or the plain ones if autograd is to see through them."""
         return PLAIN if y.requires_grad else self.fused
 
-    def survey(self, y: Tensor, moving: bool) -> None:  # noqa: B027 (only the mesh has a plan to adapt)
-        """Adapt to the map's size. If it is `moving`, leave room for the steps until the next survey."""
+    def survey(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:  # noqa: B027
+        """Adapt to the map's size, which only the mesh needs to.
+
+        If the map is `moving`, leave room to grow until the next survey as it has since the last, but for the
+        factor by which it has just been `stretched`.
+        """
 
     @abstractmethod
     def __call__(self, y: Tensor) -> Repelled:

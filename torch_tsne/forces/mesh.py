@@ -79,13 +79,13 @@ class Mesh(Repulsion):
         self.last: Box | None = None
         self.near: tuple[Cells, Lattice] | None = None
 
-    def survey(self, y: Tensor, moving: bool) -> None:
+    def survey(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
         axes = y.T.contiguous()
         seen = torch.cat([axes.amin(dim=1)[None], axes.amax(dim=1)[None], y[spaced(len(y), SAMPLE)]])
         # Points that are not finite are reported by the loss; here they only must not break the plan.
         seen = self.team.agree(seen).cpu().nan_to_num(0.0).clamp(-1e15, 1e15)
         bulk = bulk_of(seen[2:], seen[0], seen[1])
-        growth = max(bulk.sides) - max(self.last.sides) if moving and self.last else 0.0
+        growth = max(bulk.sides) / stretched - max(self.last.sides) if moving and self.last else 0.0
         self.last = bulk
         least = max(LEAST_SIDE[moving], 1e-6 * max(map(abs, bulk.low)))
         margin = min(max(0.0, growth), max(bulk.sides)) * 0.6
