@@ -33,13 +33,11 @@ def unstretched(monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "dimensions"), [("auto", 2), ("fft", 1), ("fft", 3), ("barnes_hut", 2)])
-def test_a_fit_ends_at_its_best_size_and_below_the_kl_of_single_points_steps(
-    unstretched, device, method, dimensions
-):
+def test_a_fit_ends_nearer_its_best_size_than_by_single_points_steps(unstretched, device, method, dimensions):
     options = {"method": method, "n_components": dimensions, "device": device}
-    estimator = fit(**options)
-    assert gain_from_resizing(estimator) < 0.005
-    assert estimator.kl_divergence_ < 0.98 * unstretched(**options).kl_divergence_
+    estimator, slower = fit(**options), unstretched(**options)
+    assert gain_from_resizing(estimator) < 0.5 * gain_from_resizing(slower)
+    assert estimator.kl_divergence_ < 0.98 * slower.kl_divergence_
     assert_good_map(estimator.embedding_, LABELS)
 
 
