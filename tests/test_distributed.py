@@ -65,6 +65,9 @@ def test_torchrun_is_all_that_a_program_needs(tmp_path, blobs):
         np.testing.assert_array_equal(each["whole"], np.concatenate([first["rows"], second["rows"]]))
     assert_good_map(first["whole"], blobs[1])
     assert errors.count("descent:   0%|          | 0/") == 1  # only rank 0 draws bars
+    if sys.platform == "linux":  # a thread of gloo's that outlives the program can abort it
+        assert "gloo" in (tmp_path / "threads-fitted-0").read_text()
+        assert "gloo" not in (tmp_path / "threads-exit-0").read_text()
 
 
 def test_the_flag_without_a_group_says_how_to_get_one(blobs, monkeypatch):

@@ -35,7 +35,11 @@ class _Total(torch.autograd.Function):
 
 
 class ProcessTeam(Team):
-    """The ranks of a process group. `gpu` is this rank's, or None on a machine without CUDA."""
+    """The ranks of a process group. `gpu` is this rank's, or None on a machine without CUDA.
+
+    The default group is given as None, so that a fitted model does not keep it alive once it is destroyed: gloo's
+    threads end only with the last reference, and one that is still busy when Python exits aborts the process.
+    """
 
     def __init__(self, group: Any, gpu: torch.device | None) -> None:
         self.group, self.gpu = group, gpu
@@ -61,7 +65,8 @@ class ProcessTeam(Team):
 
     def _broadcast(self, value: Tensor, rank: int) -> Tensor:
         wire = self._outgoing(value)
-        dist.broadcast(wire, dist.get_global_rank(self.group, rank), self.group)
+        source = rank if self.group is None else dist.get_global_rank(self.group, rank)
+        dist.broadcast(wire, source, self.group)
         return wire.to(value.device)
 
     def summed(self, value: Tensor) -> Tensor:
@@ -161,7 +166,7 @@ def join(distributed: Any, device: Any = "auto", X: Any = None) -> Team:
             "cpu:gloo,cuda:nccl" if torch.cuda.is_available() and dist.is_nccl_available() else "gloo"
         )
         atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
-    return ProcessTeam(dist.group.WORLD, _own_gpu(device, X))
+    return ProcessTeam(None, _own_gpu(device, X))
 
 
 def _comparable(value: Any) -> str:
