@@ -24,7 +24,7 @@ MOST_STRAIN = 0.005
 OPEN = 1.0  # a map that reaches no farther was stopped before it opened out
 CANDIDATES = 8  # neighbours whose places a point tries
 LEAST_GAIN = 0.5  # in a point's own loss, for it to move. Chains of refits lagged more at 1.5.
-MOST_COST = 0.04  # of the KL, for keeping the size. A finished map of 8,000 rows pays 0.01.
+MOST_COST = 0.04  # of the KL, for keeping the size. A finished map of 8,000 rows pays under 0.001.
 
 
 def check_same_shape(last: Tensor, n: int, dimensions: int) -> None:
