@@ -20,16 +20,35 @@ from torch_tsne import TorchTSNE, TSNEEmbedding, plot
 from torch_tsne.cli.commands import torch_tsne as command_group
 
 DATA = Path(__file__).with_name("data")
-INTERFACE = json.loads((DATA / "interface-v1.json").read_text())
+VERSIONS = (1, 2)
+INTERFACES = {version: json.loads((DATA / f"interface-v{version}.json").read_text()) for version in VERSIONS}
 EXPECTED = dict(np.load(DATA / "pickle-v1.npz"))
 WIDTH = np.ptp(EXPECTED["embedding"])
 
 
-def unpickled(name):
-    return pickle.loads((DATA / f"pickle-v1-{name}.pkl").read_bytes())
+def unpickled(name, version=1):
+    return pickle.loads((DATA / f"pickle-v{version}-{name}.pkl").read_bytes())
 
 
-@pytest.mark.parametrize(("name", "released"), INTERFACE["calls"].items(), ids=list(INTERFACE["calls"]))
+def each_of(part):
+    return [
+        pytest.param(name, released, id=f"v{version}-{name}")
+        for version, interface in INTERFACES.items()
+        for name, released in interface[part].items()
+    ]
+
+
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def expected(version):
+    return dict(np.load(DATA / f"pickle-v{version}.npz"))
+
+
+@pytest.mark.parametrize(("name", "released"), each_of("calls"))
 def test_a_call_written_for_the_release_means_the_same(name, released):
     now = inspect.signature(pkgutil.resolve_name(name)).parameters
     for place, (parameter, kind, default) in enumerate(released):
@@ -38,10 +57,11 @@ def test_a_call_written_for_the_release_means_the_same(name, released):
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (list(now).index(parameter), found.kind.name) == (place, kind)
     added = set(now) - {parameter for parameter, *_ in released}
-    assert [each for each in added if now[each].default is inspect.Parameter.empty] == []
+    required = [each for each in added if now[each].default is inspect.Parameter.empty]
+    assert [each for each in required if now[each].kind is not inspect.Parameter.VAR_KEYWORD] == []
 
 
-@pytest.mark.parametrize(("command", "released"), INTERFACE["commands"].items())
+@pytest.mark.parametrize(("command", "released"), each_of("commands"))
 def test_a_command_keeps_its_flags(command, released):
     now = {
         flag: "flag" if getattr(each, "is_flag", False) else each.param_type_name
@@ -87,48 +107,70 @@ def test_a_subclass_that_does_not_know_the_new_parameters_fits_saves_and_loads(t
     assert OlderSubclass.load(DATA / "model-v1-dense.pt").global_weight == 0
 
 
+@pytest.mark.parametrize("kind", ["save", "pickle"])
+@pytest.mark.parametrize("case", ["linked", "graph", "missing", "sparse"])
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
+    path = DATA / f"model-v{version}-{case}.pt"
+    model = (TorchTSNE.load(path) if kind == "save" else unpickled(case, version)).set_params(device="cpu")
+    X, embedding = expected[f"{case}_samples"], expected[f"{case}_embedding"]
+    assert_array_equal(model.embedding_, embedding)
+    assert_array_equal(model.affinities_.to_dense(), expected[f"{case}_P"])
+    assert model.kl_divergence_ == expected[f"{case}_kl"] == pytest.approx(model.module_().item(), rel=1e-3)
+    assert model.global_weight == (0.3 if case == "graph" else "auto")
+    assert_allclose(model.transform(X[48:]), expected[f"{case}_placed"], atol=0.02 * np.ptp(embedding))
+    assert_good_map(pickle.loads(pickle.dumps(model)).fit_transform(X[:48]), expected["labels"], least=0.9)
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_an_unfitted_estimator_keeps_its_long_links(version, expected):
+    model = clone(unpickled("unfitted", version)).fit(expected["X"])
+    assert (model.global_weight, model.embedding_.shape) == (0.1, (48, 3))
+    assert model.kl_divergence_ == pytest.approx(expected["unfitted_kl"], abs=0.03)
+
+
 @pytest.fixture(params=["pickle", "torch.save"])
-def modules(request):
+def modules(request, version):
     if request.param == "pickle":
-        return {name: unpickled(name) for name in ("module", "loss")}
-    return torch.load(DATA / "pickle-v1-modules.pt", weights_only=False)
+        return {name: unpickled(name, version) for name in ("module", "loss")}
+    return torch.load(DATA / f"pickle-v{version}-modules.pt", weights_only=False)
 
 
-def test_an_embedding_module_gives_its_loss_and_gradient(modules):
+def test_an_embedding_module_gives_its_loss_and_gradient(modules, expected):
     module = modules["module"]
     module.zero_grad()
     loss = module()
     loss.backward()
-    assert loss.item() == pytest.approx(EXPECTED["module_kl"], rel=1e-4)
-    assert_allclose(module.coordinates.grad, EXPECTED["gradient"], atol=1e-6)
+    assert loss.item() == pytest.approx(expected["module_kl"], rel=1e-4)
+    assert_allclose(module.coordinates.grad, expected["gradient"], atol=1e-6)
     assert list(module.state_dict()) == ["coordinates"]
 
 
-def test_a_loss_module_gives_its_loss(modules):
-    found = modules["loss"](torch.from_numpy(EXPECTED["X"]), torch.from_numpy(EXPECTED["embedding"]))
-    assert found.item() == pytest.approx(EXPECTED["loss"], rel=1e-4)
+def test_a_loss_module_gives_its_loss(modules, expected):
+    found = modules["loss"](torch.from_numpy(expected["X"]), torch.from_numpy(expected["embedding"]))
+    assert found.item() == pytest.approx(expected["loss"], rel=1e-4)
 
 
-def test_affinities_give_their_p_and_can_be_embedded():
-    P = unpickled("affinities")
-    assert_array_equal(P.to_dense(), EXPECTED["P"])
-    assert_array_equal(P.to_scipy().toarray(), EXPECTED["P"])
-    assert_array_equal(P.sigmas, EXPECTED["sigmas"])
-    found = TSNEEmbedding(P, EXPECTED["embedding"], dof=0.8)()
-    assert found.item() == pytest.approx(EXPECTED["module_kl"], rel=1e-4)
+def test_affinities_give_their_p_and_can_be_embedded(version, expected):
+    P = unpickled("affinities", version)
+    assert_array_equal(P.to_dense(), expected["P"])
+    assert_array_equal(P.to_scipy().toarray(), expected["P"])
+    assert_array_equal(P.sigmas, expected["sigmas"])
+    found = TSNEEmbedding(P, expected["embedding"], dof=0.8)()
+    assert found.item() == pytest.approx(expected["module_kl"], rel=1e-4)
 
 
-def test_a_report_keeps_its_figures():
-    report = unpickled("report")
-    assert_array_equal(report.kl_history, EXPECTED["kl_history"])
+def test_a_report_keeps_its_figures(version, expected):
+    report = unpickled("report", version)
+    assert_array_equal(report.kl_history, expected["kl_history"])
     assert (report.device, report.method, report.neighbor_recall) == ("cpu", "all_pairs", 1)
     assert report.affinity_recall == 1
-    assert report == unpickled("fitted").report_
+    assert version > 1 or report == unpickled("fitted").report_
 
 
-def test_a_recorder_keeps_its_frames_and_can_be_animated(tmp_path):
-    recorder = unpickled("recorder")
-    assert_array_equal([frame.iteration for frame in recorder.frames], EXPECTED["iterations"])
-    assert_array_equal([frame.points for frame in recorder.frames], EXPECTED["frames"])
+def test_a_recorder_keeps_its_frames_and_can_be_animated(version, expected, tmp_path):
+    recorder = unpickled("recorder", version)
+    assert_array_equal([frame.iteration for frame in recorder.frames], expected["iterations"])
+    assert_array_equal([frame.points for frame in recorder.frames], expected["frames"])
     plot.save_animation(plot.animate(recorder), tmp_path / "run.gif")
     assert (tmp_path / "run.gif").read_bytes().startswith(b"GIF")
