@@ -11,8 +11,8 @@ from tests.formulas import relative_error
 from tests.samples import make_noise, to_numpy
 from torch_tsne import TorchTSNE, joint_probabilities
 from torch_tsne.core.context import make_context
-from torch_tsne.core.validation import as_matrix
 from torch_tsne.initialization import pca_start, random_start
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.pca import fit_projection
 
 

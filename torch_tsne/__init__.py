@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from torch_tsne.affinities import joint_probabilities
     from torch_tsne.embedding import TSNEEmbedding
     from torch_tsne.estimator import TorchTSNE
-    from torch_tsne.extraction import extract_features
     from torch_tsne.loss import TSNELoss
+    from torch_tsne.training.extraction import extract_features
 
 __version__ = "0.2.0"
 __all__ = ["TSNEEmbedding", "TSNELoss", "TorchTSNE", "extract_features", "joint_probabilities"]
@@ -20,7 +20,7 @@ _HOMES = {
     "TorchTSNE": "estimator",
     "TSNEEmbedding": "embedding",
     "TSNELoss": "loss",
-    "extract_features": "extraction",
+    "extract_features": "training.extraction",
     "joint_probabilities": "affinities",
 }
 

@@ -12,7 +12,6 @@ from torch.autograd.function import once_differentiable
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.core.constraints import check_method, check_parameters
-from torch_tsne.core.devices import DTYPES
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.initialization import given_start
@@ -20,6 +19,7 @@ from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.objective import make_repulsion, resolve_method, warn_if_quadratic
 from torch_tsne.objective.kl import KLDivergence
+from torch_tsne.utils.devices import DTYPES
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import inverse_permutation, take_rows, widest_float
 

@@ -15,25 +15,25 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import legacy, storage
 from torch_tsne.affinities import neighbors_needed, require_room
-from torch_tsne.core.batches import concatenated
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, context_for, make_context
-from torch_tsne.core.devices import dtype_name
-from torch_tsne.core.distributed import join_ranks
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
-from torch_tsne.core.validation import as_input, as_matrix, feature_names, like_input
 from torch_tsne.fit import Fitted, Search, fit, search_features
+from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.graph import read_graph
+from torch_tsne.inputs.ranks import join_ranks
+from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, like_input
 from torch_tsne.kernels.similarity import dof_of
 from torch_tsne.neighbors import Neighbors, find_neighbors
-from torch_tsne.neighbors.graph import read_graph
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.warm_start import Previous
 from torch_tsne.pca import reduce
 from torch_tsne.results import Reference, State
 from torch_tsne.transform import place
+from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
 

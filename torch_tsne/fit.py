@@ -10,6 +10,7 @@ from torch_tsne.affinities import (
     reachable_perplexities,
     require_room,
 )
+from torch_tsne.affinities.long_links import with_long_links
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
@@ -18,7 +19,6 @@ from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import checked_init, initial_embedding
 from torch_tsne.neighbors import Neighbors, find_neighbors
 from torch_tsne.objective import warn_if_quadratic
-from torch_tsne.objective.long_links import with_long_links
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.loop import History
 from torch_tsne.optimize.schedule import make_schedule

@@ -6,10 +6,13 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "team": {"Team": "core.communicator:Communicator"},
+    "team": {"Team": "distributed.communicator:Communicator"},
     "memory": {"TooLargeError": "utils.memory:TooLargeError"},
-    "devices": {"MissingDeviceError": "core.devices:MissingDeviceError"},
-    "inputs": {"NotNumericError": "core.containers:NotNumericError"},
+    "devices": {"MissingDeviceError": "utils.devices:MissingDeviceError"},
+    "extraction": {"extract_features": "training.extraction:extract_features"},
+    "core.communicator": {"Communicator": "distributed.communicator:Communicator"},
+    "core.containers": {"NotNumericError": "inputs.containers:NotNumericError"},
+    "core.devices": {"MissingDeviceError": "utils.devices:MissingDeviceError"},
 }
 RENAMED_ATTRIBUTES = {"_team": "_comm"}
 # For a model that was stored before a parameter existed, the value that gives the old behaviour.
@@ -30,7 +33,7 @@ class _MovedModule(ModuleType):
     """Imports a name's new home on first use, so that importing the package stays quick."""
 
     def __getattr__(self, name: str) -> Any:
-        moved = MOVED[self.__name__.rpartition(".")[2]]
+        moved = MOVED[self.__name__.partition(".")[2]]
         if name not in moved:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
         return pkgutil.resolve_name(f"{__package__}.{moved[name]}")

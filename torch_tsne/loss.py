@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_tsne.calibration import calibrate, feasible_perplexities
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.metrics import POWERS, Metric
-from torch_tsne.core.validation import as_matrix
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.kernels import similarity
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import require

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tsne.core.batches import concatenated
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_matrix, like_input
+from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.validation import as_matrix, like_input
 from torch_tsne.neighbors import neighbors_of_new_rows
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.sparse import SparseSpace

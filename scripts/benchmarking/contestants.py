@@ -144,7 +144,7 @@ class Ours(Contestant):
     def synchronize(self) -> None:
         import torch
 
-        from torch_tsne.core.devices import synchronize
+        from torch_tsne.utils.devices import synchronize
 
         synchronize(torch.device(self.entry.device))
 

@@ -13,7 +13,7 @@ import torch
 from tests.accelerator.stand_in import DEVICE, OnDevice, accelerator, on_host
 from tests.samples import assert_good_map, make_blobs, small_subsample
 from torch_tsne import TorchTSNE, TSNEEmbedding, TSNELoss, joint_probabilities, quality
-from torch_tsne.core.communicator import SINGLE_PROCESS
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import Kernels, costs
 from torch_tsne.objective import fft
 from torch_tsne.objective import grid as planning

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_tsne import TorchTSNE
-from torch_tsne.core.devices import resolve_device
+from torch_tsne.utils.devices import resolve_device
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.samples import make_map
-from torch_tsne.core.communicator import SINGLE_PROCESS
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels.checks import TOLERANCE, Case, relative_error
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.kernels.numba import NumbaKernels

@@ -12,7 +12,7 @@ from tests.samples import make_blobs, to_numpy
 from torch_tsne import TorchTSNE, joint_probabilities
 from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_matrix
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import approximate, compression, find_neighbors, new_rows, routing, trial
 
 N, D = 3000, 200

@@ -11,7 +11,7 @@ from tests.samples import assert_good_map, make_blobs, make_noise, to_numpy
 from torch_tsne import TorchTSNE, TSNEEmbedding, joint_probabilities
 from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_matrix
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import find_neighbors
 
 on_each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])

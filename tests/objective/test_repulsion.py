@@ -6,7 +6,7 @@ import torch
 from tests.formulas import relative_error
 from tests.samples import make_map
 from torch_tsne import TSNEEmbedding, joint_probabilities
-from torch_tsne.core.communicator import SINGLE_PROCESS
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.plain.tree import build_tree
 from torch_tsne.objective import make_repulsion

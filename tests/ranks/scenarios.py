@@ -21,7 +21,7 @@ from sklearn.datasets import load_digits
 
 from tests.samples import make_blobs, small_subsample
 from torch_tsne import TorchTSNE
-from torch_tsne.core import process_group
+from torch_tsne.distributed import process_group
 
 RANKS = 3
 X = make_blobs(150, 8)[0].astype(np.float64)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torch_tsne import TorchTSNE
-from torch_tsne.core.devices import device_name
+from torch_tsne.utils.devices import device_name
 
 SHAPES = ((10_000, 50), (50_000, 128))
 ACCELERATOR_SHAPES = (*SHAPES, (200_000, 128))

@@ -192,7 +192,7 @@ def _warnings_unless_it_fails() -> Iterator[None]:
 def _refuse_beyond_memory(data: Dataset, job: Job) -> None:
     """A memory-mapped file may be of any size, but a fit on the CPU holds the features, or their PCA."""
     if isinstance(data.X, np.memmap) and job.parameters.get("metric") != "precomputed":
-        from torch_tsne.core.devices import resolve_device
+        from torch_tsne.utils.devices import resolve_device
 
         n, width = data.X.shape
         if resolve_device(job.parameters.get("device", "auto")).type == "cpu":

@@ -16,8 +16,8 @@ from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_matrix
 from torch_tsne.estimator import fit_each
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.pca import fit_projection
 from torch_tsne.plot.arrays import sample_rows, to_numpy

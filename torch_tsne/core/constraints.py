@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_tsne.core.devices import DTYPES, dtype_name
 from torch_tsne.core.metrics import ALIASES, POWERS
 from torch_tsne.kernels import BACKENDS
+from torch_tsne.utils.devices import DTYPES, dtype_name
 from torch_tsne.utils.isolation import import_quietly
 
 MAX_FAST_DIMENSIONS = 3  # for the FFT grid and the tree

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tsne.core.communicator import SINGLE_PROCESS, Communicator
-from torch_tsne.core.devices import resolve_device, resolve_dtype, synchronize
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.core.threads import resolve_threads
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, select_kernels
+from torch_tsne.utils.devices import resolve_device, resolve_dtype, synchronize
 from torch_tsne.utils.progress import Bar, announcing
 from torch_tsne.utils.tensors import CPU
 

@@ -10,8 +10,8 @@ from torch_tsne.core.context import Context
 from torch_tsne.core.global_weight import resolve_weight
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.core.validation import as_matrix
 from torch_tsne.initialization.spectral import spectral_coordinates
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.pca import principal_scores
 from torch_tsne.utils.tensors import widest_float
 

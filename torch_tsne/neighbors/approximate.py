@@ -10,7 +10,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.equal import spread_ties
-from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.inverted_file import Index
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.neighbors.trial import tried_index
 from torch_tsne.utils.tensors import indices, inverse_permutation, take_rows

@@ -11,7 +11,7 @@ from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.equal import spread_ties
-from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.inverted_file import Index
 from torch_tsne.neighbors.trial import tried_index
 
 # By a fitted model's private copy of X, and for as long as that lives: the settings, and what they gave.

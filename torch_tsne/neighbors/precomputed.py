@@ -6,9 +6,9 @@ import torch
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
+from torch_tsne.inputs.distances import checked_dense, checked_graph
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect
-from torch_tsne.neighbors.distances import checked_dense, checked_graph
 from torch_tsne.neighbors.ties import keys_of_values, smallest, smallest_among
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import indices, take_rows, widest_float

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.compression import choose_compression
-from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.inverted_file import Index
 from torch_tsne.neighbors.routing import MOST_MISS
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.utils.tensors import take_rows

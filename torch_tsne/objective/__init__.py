@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from torch_tsne.core.communicator import Communicator
 from torch_tsne.core.constraints import MAX_FAST_DIMENSIONS
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.objective.barnes_hut import BarnesHut

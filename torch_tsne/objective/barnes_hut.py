@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.objective.repulsion import Repelled, Repulsion
 

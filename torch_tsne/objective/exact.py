@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.objective.repulsion import Repelled, Repulsion, padded

@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_tsne.core.communicator import SINGLE_PROCESS, Communicator
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice

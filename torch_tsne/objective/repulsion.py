@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Field
 from torch_tsne.utils.tensors import precise_sum

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.core.validation import like_input
+from torch_tsne.distributed.communicator import Communicator
+from torch_tsne.inputs.validation import like_input
 from torch_tsne.results import State
 from torch_tsne.utils.cores import callers_torch_threads
 

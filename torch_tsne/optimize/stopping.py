@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.optimize.schedule import Schedule
 

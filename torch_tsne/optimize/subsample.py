@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities import affinities_of, neighbors_needed
+from torch_tsne.affinities.long_links import with_long_links
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.context import Context
 from torch_tsne.core.global_weight import resolve_weight
@@ -19,7 +20,6 @@ from torch_tsne.core.params import TSNEParams
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding
 from torch_tsne.neighbors import Neighbors, find_neighbors, neighbors_of_new_rows
-from torch_tsne.objective.long_links import with_long_links
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.loop import optimize
 from torch_tsne.optimize.schedule import LARGE, make_schedule

@@ -13,10 +13,10 @@ import torch
 
 from torch_tsne import legacy
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.devices import dtype_name
 from torch_tsne.core.params import parameters_of
 from torch_tsne.storage.fitted import pack, portable, unpack
 from torch_tsne.storage.plain import decode, encode
+from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.files import atomic_path
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
-from torch_tsne.core.devices import why_missing
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
@@ -21,6 +20,7 @@ from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.pca import Projection
 from torch_tsne.results import Reference, Report
+from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities import Affinities
-from torch_tsne.core.communicator import SINGLE_PROCESS
 from torch_tsne.core.context import Context
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.objective import make_repulsion

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 from PIL import Image
 
-from torch_tsne.core.validation import column_names
+from torch_tsne.inputs.validation import column_names
 from torch_tsne.plot.arrays import as_column, to_numpy
 from torch_tsne.plot.labels import (
     COLOR_SCALE,

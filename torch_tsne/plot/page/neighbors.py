@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_input
+from torch_tsne.inputs.validation import as_input
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.plot.arrays import to_numpy
 from torch_tsne.plot.labels import as_text

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.containers import column_label, column_names, to_array
-from torch_tsne.core.devices import why_missing
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
+from torch_tsne.inputs.containers import column_label, column_names, to_array
+from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import import_quietly
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, widest_float

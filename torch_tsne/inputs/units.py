@@ -9,7 +9,7 @@ import torch
 
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.neighbors.distances import COARSE_ROUNDING, entry_rows
+from torch_tsne.inputs.distances import COARSE_ROUNDING, entry_rows
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_tsne.core.communicator import SINGLE_PROCESS
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.neighbors.blocks import Advance
 from torch_tsne.neighbors.dense import directions

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from tests.ranks.scenarios import RANKS, SCENARIOS
 from tests.samples import assert_good_map
 from torch_tsne import TorchTSNE
-from torch_tsne.core import process_group
+from torch_tsne.distributed import process_group
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the ranks are forked, and talk over 'lo'")
 

@@ -15,6 +15,9 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 from torch_tsne.affinities import NEIGHBORS_PER_PERPLEXITY, Affinities
+from torch_tsne.affinities.long_links.groups import group_links
+from torch_tsne.affinities.long_links.matrices import renumbered, symmetric, thinned
+from torch_tsne.affinities.long_links.walks import walk_ends
 from torch_tsne.core.context import Context
 from torch_tsne.core.global_weight import is_graph, resolve_weight
 from torch_tsne.core.matrix import Matrix
@@ -22,9 +25,6 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.neighbors import Neighbors
-from torch_tsne.objective.long_links.groups import group_links
-from torch_tsne.objective.long_links.matrices import renumbered, symmetric, thinned
-from torch_tsne.objective.long_links.walks import walk_ends
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 
-from torch_tsne.core.batches import length_of, shuffles
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.utils import pooling
-from torch_tsne.utils.model_inputs import (
+from torch_tsne.inputs.batches import length_of, shuffles
+from torch_tsne.training import pooling
+from torch_tsne.training.model_inputs import (
     Call,
     Signature,
     count_samples,
@@ -22,7 +22,7 @@ from torch_tsne.utils.model_inputs import (
     label_rows,
     moved,
 )
-from torch_tsne.utils.model_state import devices_of, evaluating, keeping_random_state, unwrapped
+from torch_tsne.training.model_state import devices_of, evaluating, keeping_random_state, unwrapped
 from torch_tsne.utils.progress import Bar
 from torch_tsne.utils.warnings import warn
 

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from tests.samples import make_blobs
 from torch_tsne import TorchTSNE
-from torch_tsne.core.batches import concatenated
-from torch_tsne.core.validation import as_matrix
+from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.utils.tensors import CPU
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils import data
 
-from torch_tsne.core.containers import shape_of, to_array
+from torch_tsne.inputs.containers import shape_of, to_array
 from torch_tsne.utils.cores import callers_torch_threads, one_torch_thread
 from torch_tsne.utils.progress import Bar
 from torch_tsne.utils.warnings import warn

@@ -9,15 +9,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.batches import concatenated
-from torch_tsne.core.communicator import Communicator
-from torch_tsne.core.containers import column_names
 from torch_tsne.core.context import Context, context_for
-from torch_tsne.core.devices import dtype_name
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.core.process_group import join, rank_device
-from torch_tsne.core.validation import as_input, as_matrix
+from torch_tsne.distributed.communicator import Communicator
+from torch_tsne.distributed.process_group import join, rank_device
+from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.containers import column_names
+from torch_tsne.inputs.validation import as_input, as_matrix
+from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
 
 # These may differ between ranks: none of them changes what the ranks say to each other.

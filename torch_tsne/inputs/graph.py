@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from torch_tsne.core.communicator import Communicator
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.validation import as_matrix
-from torch_tsne.neighbors.distances import entry_rows, with_entries
-from torch_tsne.neighbors.units import as_distances, warn_if_unrelated
+from torch_tsne.distributed.communicator import Communicator
+from torch_tsne.inputs.distances import entry_rows, with_entries
+from torch_tsne.inputs.units import as_distances, warn_if_unrelated
+from torch_tsne.inputs.validation import as_matrix
 
 FAISS_MISSING = np.finfo(np.float32).max
 FORMS = "a sparse matrix of distances, or a pair (indices, distances), each of shape (n_samples, n_neighbors)"

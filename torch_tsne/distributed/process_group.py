@@ -13,9 +13,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_tsne.core.communicator import SINGLE_PROCESS, Communicator
-from torch_tsne.core.devices import or_cpu
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.utils.devices import or_cpu
 from torch_tsne.utils.tensors import CPU
 
 # Up to this many values, the ranks' rows are padded to one length and travel in one collective. More travel in one

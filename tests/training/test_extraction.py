@@ -117,7 +117,7 @@ def test_max_rows_reads_no_more_batches_than_it_needs(network, max_rows, left):
 
 
 def test_inputs_move_to_the_models_device_and_the_callers_batch_does_not(monkeypatch):
-    monkeypatch.setattr("torch_tsne.extraction.devices_of", lambda model: [torch.device("meta")])
+    monkeypatch.setattr("torch_tsne.training.extraction.devices_of", lambda model: [torch.device("meta")])
     batch = {"a": [SEQUENCES, SEQUENCES], "labels": LENGTHS}
     features, labels = extract_features(Apply(lambda a: a[0] + a[1]), [batch])
     assert (features.is_meta, labels.is_meta, batch["a"][0].is_meta) == (True, False, False)

@@ -13,8 +13,6 @@ from torch import Tensor
 
 from torch_tsne import legacy
 from torch_tsne.calibration import calibrate, feasible_perplexities, listed
-from torch_tsne.core.batches import concatenated
-from torch_tsne.core.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, make_context
 from torch_tsne.core.matrix import Matrix
@@ -22,7 +20,9 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.core.threads import resolve_threads
-from torch_tsne.core.validation import as_input
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
+from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.validation import as_input
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.neighbors import Neighbors, find_neighbors
 from torch_tsne.utils.isolation import isolate_torch_state

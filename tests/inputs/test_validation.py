@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from tests.formulas import relative_error
 from tests.samples import make_blobs, to_numpy
 from torch_tsne import TorchTSNE, joint_probabilities
-from torch_tsne.core.validation import as_matrix
+from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.utils.tensors import CPU
 
 pytestmark = pytest.mark.filterwarnings(
