@@ -163,9 +163,9 @@ def test_the_plain_near_field_follows_samples_that_change_their_cells(log, movin
     for y in (torch.from_numpy(each).to(DEVICE) for each in (start, start**5 / 300**4)):
         used.adapt(y, moving)
         found = used(y).force.cpu()
-    fresh._adopt(used.plan, y)
+    fresh._adopt(used.layout, y)
     fresh.adapt(y, moving)
-    assert fresh.plan.cutoff
+    assert fresh.layout.cutoff
     np.testing.assert_allclose(found, fresh(y).force.cpu(), atol=1e-9)
 
 

@@ -75,7 +75,7 @@ def test_a_replay_follows_the_moving_points_and_overwrites_no_earlier_result(n, 
     def repelled(kernels):
         repulsion = make_repulsion("fft", "tsne", 1.0, 0.5, kernels, SINGLE_PROCESS)
         repulsion.adapt(y, moving=False)
-        assert bool(repulsion.plan.cutoff) == has_near_field
+        assert bool(repulsion.layout.cutoff) == has_near_field
         return [tuple(repulsion(y * scale)[:2]) for scale in (1, 0.99, 0.98)]
 
     y, direct = make_map(n, d, width), NumbaKernels(1)

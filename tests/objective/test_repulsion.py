@@ -54,7 +54,7 @@ def test_points_may_change_places_on_a_grid_that_stays(device, backend, moving):
     plans = []
     for points in (y, y.flip(0), 0.95 * y.roll(7, 0)):
         grid.adapt(points, moving)
-        plans.append(grid.plan)
+        plans.append(grid.layout)
         assert relative_error(grid(points).force, exact(points).force) < 0.03
     assert plans[0].cutoff
     assert plans[0] is plans[-1]

@@ -1,1 +1,1 @@
-"""What every stage builds on: parameters, checked input, the device, and the ranks of a distributed fit."""
+"""What every stage builds on: parameters, the matrix of samples and their order, and the context of a fit."""

@@ -10,7 +10,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.equal import spread_ties
-from torch_tsne.neighbors.inverted_file import Index
+from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.neighbors.trial import tried_index
 from torch_tsne.utils.tensors import indices, inverse_permutation, take_rows
@@ -42,7 +42,7 @@ def search_cells(points: Tensor, sample: Sample, power: float, context: Context,
 
 
 def _search_share(
-    index: Index, order: Tensor, places: Tensor, share: range, k: int, advance: Advance
+    index: InvertedFile, order: Tensor, places: Tensor, share: range, k: int, advance: Advance
 ) -> Nearest:
     def find(start: int, stop: int) -> Nearest:
         distances, names = index.search(take_rows(index.points, order[start:stop]), k, order[start:stop])

@@ -17,7 +17,7 @@ from torch_tsne.utils.tensors import indices, take_rows
 MOST_ERROR = 0.3
 
 
-class Cells:
+class CellSearch:
     """Points (n, d), the cell of each, and the cells' centres."""
 
     def __init__(self, points: Tensor, cell: Tensor, centres: Tensor, power: float, kernels: Kernels) -> None:
@@ -71,7 +71,7 @@ class Cells:
         return found
 
 
-def one_cell(points: Tensor, typical: Tensor, power: float, kernels: Kernels) -> Cells:
+def one_cell(points: Tensor, typical: Tensor, power: float, kernels: Kernels) -> CellSearch:
     """Return the search among all points, about the mean of some typical ones."""
     cell = torch.zeros(len(points), dtype=torch.int64, device=points.device)
-    return Cells(points, cell, typical.mean(dim=0, keepdim=True), power, kernels)
+    return CellSearch(points, cell, typical.mean(dim=0, keepdim=True), power, kernels)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import Nearest
-from torch_tsne.neighbors.cells import Cells
+from torch_tsne.neighbors.cells import CellSearch
 from torch_tsne.neighbors.compression import Compression, as_queries
-from torch_tsne.neighbors.routing import Plan, Router
+from torch_tsne.neighbors.routing import Effort, Router
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import take_rows
@@ -17,8 +17,8 @@ from torch_tsne.utils.tensors import take_rows
 MOST_KEPT = 96  # probes for each point; if it needs more, its centres are ranked again when it asks
 
 
-class Index:
-    """The search among points (n, d), planned on a sample of them. `symmetry` is that of `Router.plan`."""
+class InvertedFile:
+    """The search among points (n, d), planned on a sample of them. `symmetry` is that of `Router.choose_effort`."""
 
     def __init__(
         self, points: Tensor, sample: Sample, power: float, compression: Compression | None, context: Context,
@@ -28,15 +28,15 @@ class Index:
         scanned = points if compression is None else compression.of_points(points)
         asking = self._as_queries(scanned)
         self.router = router = Router(asking, context)
-        self.plan = context.comm.all_gather(router.plan(asking, sample, symmetry))[0]
-        kept = self.plan._replace(probes=self.plan.probes if self.plan.probes <= MOST_KEPT else 2)
+        self.effort = context.comm.all_gather(router.choose_effort(asking, sample, symmetry))[0]
+        kept = self.effort._replace(probes=self.effort.probes if self.effort.probes <= MOST_KEPT else 2)
         row_bytes = 32 * kept.probes + 16 * min(kept.groups, len(router.groups)) + 128
         routed = in_blocks(
             context.comm.share(len(points)), row_bytes, points.device, lambda a, b: router(asking[a:b], kept)
         )
         none = torch.empty(0, kept.probes, dtype=torch.int32, device=points.device)
         self.probes = context.comm.all_gather_rows(torch.cat([none, *routed]))
-        self.cells = Cells(scanned, self.probes[:, 0].long(), router.centres, power, context.kernels)
+        self.cells = CellSearch(scanned, self.probes[:, 0].long(), router.centres, power, context.kernels)
 
     def _as_queries(self, scanned: Tensor) -> Tensor:
         return scanned if self.compression is None else as_queries(scanned)
@@ -48,12 +48,12 @@ class Index:
 
     @property
     def scans_all(self) -> bool:
-        return self.plan.probes == len(self.cells)
+        return self.effort.probes == len(self.cells)
 
     def widen(self, factor: float) -> None:
         """Scan that many times the cells from now on."""
-        probes, groups = (math.ceil(factor * each) for each in self.plan)
-        self.plan = Plan(min(len(self.cells), probes), groups)
+        probes, groups = (math.ceil(factor * each) for each in self.effort)
+        self.effort = Effort(min(len(self.cells), probes), groups)
 
     def order(self) -> Tensor:
         """Return the points by their cell, and within it by the next nearest: near points are then near in memory."""
@@ -69,9 +69,9 @@ class Index:
             asking = (
                 self.compression.of_queries(queries) if own is None else as_queries(take_rows(scanned, own))
             )
-        is_routed = own is not None and self.probes.shape[1] == self.plan.probes
+        is_routed = own is not None and self.probes.shape[1] == self.effort.probes
         probes = (
-            take_rows(self.probes, own) if own is not None and is_routed else self.router(asking, self.plan)
+            take_rows(self.probes, own) if own is not None and is_routed else self.router(asking, self.effort)
         )
         if self.compression is None:
             return self.cells.completed(self.cells.search(asking, probes, k, own), asking, own)
@@ -82,4 +82,4 @@ class Index:
 
     def row_bytes(self, k: int) -> int:
         """Return what blocks of queries are to be sized by."""
-        return 16 * (k + self.plan.probes) + self.points[0].nbytes // 2
+        return 16 * (k + self.effort.probes) + self.points[0].nbytes // 2

@@ -11,14 +11,14 @@ from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.equal import spread_ties
-from torch_tsne.neighbors.inverted_file import Index
+from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.trial import tried_index
 
 # By a fitted model's private copy of X, and for as long as that lives: the settings, and what they gave.
-_kept: WeakKeyDictionary[Matrix, tuple[Any, PointSpace, Index]] = WeakKeyDictionary()
+_kept: WeakKeyDictionary[Matrix, tuple[Any, PointSpace, InvertedFile]] = WeakKeyDictionary()
 
 
-def _built(matrix: Matrix, k: int, metric: Metric, context: Context) -> tuple[PointSpace, Index]:
+def _built(matrix: Matrix, k: int, metric: Metric, context: Context) -> tuple[PointSpace, InvertedFile]:
     """Return an index that depends on the matrix alone, so that a loaded model gets the same."""
     context = replace(context, seed=0)
     space = PointSpace(matrix, metric, context)

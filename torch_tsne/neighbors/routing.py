@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
-from torch_tsne.neighbors.cells import Cells, one_cell
+from torch_tsne.neighbors.cells import CellSearch, one_cell
 from torch_tsne.neighbors.kmeans import cell_centres, means
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.utils.tensors import indices, take_rows
@@ -27,7 +27,7 @@ FEWEST_RANKED = 4  # centres; of fewer, rounding could not be judged
 MOST_RANKED = 2048
 
 
-class Plan(NamedTuple):
+class Effort(NamedTuple):
     probes: int  # cells that a query scans
     groups: int  # groups of centres in which it looks for those
 
@@ -43,32 +43,32 @@ class Router:
         middles = agreed(cell_centres(self.centres, GROUP_SIZE, context, most_levels=2))
         self.middles = one_cell(middles, middles, 2, context.kernels)
         group = self._groups(self.centres, 1)[:, 0].long()
-        self.groups = Cells(self.centres, group, middles, 2, context.kernels)
+        self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
         # The tree's first splits cut through natural cells. On sentences, one free round saves a quarter of the scan.
         others = take_rows(
             points, context.shuffled("refining", len(points), REFINING_POINTS * len(self.centres))
         )
-        self.centres = agreed(means(others, self(others, Plan(1, REFINING_GROUPS))[:, 0], self.centres))
-        self.groups = Cells(self.centres, group, middles, 2, context.kernels)
+        self.centres = agreed(means(others, self(others, Effort(1, REFINING_GROUPS))[:, 0], self.centres))
+        self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
 
     def _groups(self, queries: Tensor, count: int) -> Tensor:
         ranked = min(len(self.middles.cell), max(count, FEWEST_RANKED))
         return self.middles.search_all(queries, ranked).indices[:, :count]
 
-    def __call__(self, queries: Tensor, plan: Plan) -> Tensor:
+    def __call__(self, queries: Tensor, effort: Effort) -> Tensor:
         """Return each query's cells, the nearest first, shape (m, probes). Some of the last may be −1, for none."""
-        ranked = min(len(self.centres), max(plan.probes, FEWEST_RANKED))
-        if plan.groups + 2 >= len(self.groups):  # choosing among them costs as much as two
-            return self.groups.search_all(queries, ranked).indices[:, : plan.probes]
-        found = self.groups.search(queries, self._groups(queries, plan.groups), ranked)
-        return self.groups.completed(found, queries, column=0).indices[:, : plan.probes]
+        ranked = min(len(self.centres), max(effort.probes, FEWEST_RANKED))
+        if effort.groups + 2 >= len(self.groups):  # choosing among them costs as much as two
+            return self.groups.search_all(queries, ranked).indices[:, : effort.probes]
+        found = self.groups.search(queries, self._groups(queries, effort.groups), ranked)
+        return self.groups.completed(found, queries, column=0).indices[:, : effort.probes]
 
-    def plan(self, points: Tensor, sample: Sample, symmetry: float) -> Plan:
-        """Return the plan that pays best on the sample. A share m of P that the scan misses ends as m ** symmetry."""
+    def choose_effort(self, points: Tensor, sample: Sample, symmetry: float) -> Effort:
+        """Return the effort that pays best on the sample. A share m of P that the scan misses ends as m ** symmetry."""
         (n, d), cells, groups = points.shape, len(self.centres), len(self.groups)
         queries, draws = take_rows(points, sample.rows), sample.draws()
-        homes = self(take_rows(points, draws.flatten()), Plan(1, groups)).view(draws.shape).long()
-        cell_ranks = _ranks(self(queries, Plan(min(cells, MOST_RANKED), groups)), homes, cells)
+        homes = self(take_rows(points, draws.flatten()), Effort(1, groups)).view(draws.shape).long()
+        cell_ranks = _ranks(self(queries, Effort(min(cells, MOST_RANKED), groups)), homes, cells)
         group_ranks = _ranks(self._groups(queries, groups), take_rows(self.groups.cell, homes), groups)
         cell_ranks, group_ranks = torch.stack([cell_ranks, group_ranks]).flatten(1).cpu()
         misses, counts = (
@@ -79,7 +79,7 @@ class Router:
         fewest = min(cells, math.ceil(3 * (sample.p.shape[1] + CELL_SIZE / 2) * cells / n))
         probes = 1 + int(costs.masked_fill((misses > MOST_MISS) | (counts < fewest), math.inf).argmin())
         needed = 1 + int((_misses(group_ranks * (cell_ranks < probes), groups) > ROUTING_MISS).sum())
-        return Plan(probes, max(needed, 2, math.ceil(2 * probes * groups / cells)))
+        return Effort(probes, max(needed, 2, math.ceil(2 * probes * groups / cells)))
 
 
 def _ranks(ranking: Tensor, items: Tensor, count: int) -> Tensor:

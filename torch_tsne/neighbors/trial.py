@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.compression import choose_compression
-from torch_tsne.neighbors.inverted_file import Index
+from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.routing import MOST_MISS
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.utils.tensors import take_rows
@@ -19,18 +19,20 @@ MOST_WIDENING = 2.5  # at once
 STALLED = 0.85  # if widening leaves this share of the miss, the projection is at fault
 
 
-def tried_index(points: Tensor, sample: Sample, power: float, context: Context, has_offers: bool) -> Index:
+def tried_index(
+    points: Tensor, sample: Sample, power: float, context: Context, has_offers: bool
+) -> InvertedFile:
     """Return an index that misses no more of the sample's p(j|i) than is tolerated, if any does."""
     compression = choose_compression(points, sample, context) if power == 2 else None
     while True:
-        index = Index(points, sample, power, compression, context, SYMMETRY if has_offers else 1.0)
+        index = InvertedFile(points, sample, power, compression, context, SYMMETRY if has_offers else 1.0)
         if _widen_until_enough(index, sample, context, has_offers) or compression is None:
             return index
         del index
         compression = None
 
 
-def _widen_until_enough(index: Index, sample: Sample, context: Context, has_offers: bool) -> bool:
+def _widen_until_enough(index: InvertedFile, sample: Sample, context: Context, has_offers: bool) -> bool:
     """Return whether that succeeded."""
     last = 1 / STALLED
     while (miss := context.comm.all_gather(_miss(index, sample, has_offers))[0]) > TOLERATED_MISS:
@@ -41,7 +43,7 @@ def _widen_until_enough(index: Index, sample: Sample, context: Context, has_offe
     return True
 
 
-def _miss(index: Index, sample: Sample, has_offers: bool) -> float:
+def _miss(index: InvertedFile, sample: Sample, has_offers: bool) -> float:
     """Return the share of the sample's p(j|i) that the search will miss, or more than that if it is tolerated."""
     k = sample.p.shape[1]
     found = index.search(take_rows(index.points, sample.rows), k, sample.rows)

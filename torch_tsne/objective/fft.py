@@ -15,15 +15,15 @@ from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice
-from torch_tsne.objective.grid import Box, Plan, bulk_of, choose_plan
+from torch_tsne.objective.grid import Box, GridLayout, bulk_of, choose_layout
 from torch_tsne.objective.repulsion import LEAST_Z, Repelled, Repulsion
 from torch_tsne.utils.tensors import spaced
 
 SAMPLE = 2048  # points that `adapt` reads back
 LEAST_SIDE = {False: 1e-5, True: 4.0}  # by `moving`: a start can grow a thousandfold between two calls
-# Room on each side, as a share of the box, in 1-D, 2-D and 3-D: a plan then outlasts a few calls of `adapt`.
+# Room on each side, as a share of the box, in 1-D, 2-D and 3-D: a layout then outlasts a few calls of `adapt`.
 SPARE = (0.1, 0.1, 0.03)
-LEAST_FILL = 0.7  # an embedding that shrinks below this share of its box gets a new plan
+LEAST_FILL = 0.7  # an embedding that shrinks below this share of its box gets a new layout
 
 Near = tuple[Cells, Lattice]
 
@@ -31,25 +31,25 @@ Near = tuple[Cells, Lattice]
 class _FarField:
     """The potential of a grid's charges under the smoothed w, less w's least value on the grid, `floor`."""
 
-    def __init__(self, plan: Plan, dof: float, like: Tensor, fused: Kernels) -> None:
-        origin = like.new_tensor([low - plan.spacing for low in plan.box.low])
-        self.grid, self.dof, s = Grid(origin, plan.spacing, plan.shape), dof, like.new_zeros(())
-        for length in plan.shape:
+    def __init__(self, layout: GridLayout, dof: float, like: Tensor, fused: Kernels) -> None:
+        origin = like.new_tensor([low - layout.spacing for low in layout.box.low])
+        self.grid, self.dof, s = Grid(origin, layout.spacing, layout.shape), dof, like.new_zeros(())
+        for length in layout.shape:
             s = (
                 s[..., None]
-                + (torch.arange(length + 1, dtype=like.dtype, device=like.device) * plan.spacing) ** 2
+                + (torch.arange(length + 1, dtype=like.dtype, device=like.device) * layout.spacing) ** 2
             )
-        log_floor = -dof * math.log1p(sum((length * plan.spacing) ** 2 for length in plan.shape) / dof)
+        log_floor = -dof * math.log1p(sum((length * layout.spacing) ** 2 for length in layout.shape) / dof)
         self.floor, self.self_term = math.exp(log_floor), 1.0
         # Taking the floor out keeps the precision on a tiny embedding, where every w is nearly 1.
         if self.floor > 0.5:
             self.kernel = self.floor * torch.expm1(similarity.log_weight(s, dof) - log_floor)
         else:
             self.kernel = similarity.weight(s, dof) - self.floor
-        if plan.cutoff:
-            within = (slice(math.ceil(plan.cutoff / plan.spacing)),) * len(plan.shape)
-            self.kernel[within] = similarity.smooth_weight(s[within], dof, plan.cutoff) - self.floor
-            limit = plan.cutoff**2
+        if layout.cutoff:
+            within = (slice(math.ceil(layout.cutoff / layout.spacing)),) * len(layout.shape)
+            self.kernel[within] = similarity.smooth_weight(s[within], dof, layout.cutoff) - self.floor
+            limit = layout.cutoff**2
             self.self_term = sum(c * limit**power for power, c in enumerate(similarity.taylor(limit, dof)))
         self.convolutions = {fused.convolver: fused.convolver(self.kernel)}
 
@@ -63,16 +63,16 @@ class _FarField:
         return self.convolutions[kernels.convolver](charges)
 
 
-def _lattice(plan: Plan, like: Tensor) -> Lattice:
-    d = len(plan.shape)
-    density = [1 / plan.cutoff] * (d - 1) + [SUBCELLS / plan.cutoff]
-    shape = tuple(int(side * each) + 1 for side, each in zip(plan.box.sides, density, strict=True))
+def _lattice(layout: GridLayout, like: Tensor) -> Lattice:
+    d = len(layout.shape)
+    density = [1 / layout.cutoff] * (d - 1) + [SUBCELLS / layout.cutoff]
+    shape = tuple(int(side * each) + 1 for side, each in zip(layout.box.sides, density, strict=True))
     strides = [math.prod(shape[axis + 1 :]) for axis in range(d - 1)]
     strips = sorted(
         {sum(steps) for steps in itertools.product(*((-stride, 0, stride) for stride in strides))}
     )
-    frame = like.new_tensor(plan.box.low), like.new_tensor(density)
-    return Lattice(*frame, shape, like.new_tensor(strips, dtype=torch.int64), plan.cutoff)
+    frame = like.new_tensor(layout.box.low), like.new_tensor(density)
+    return Lattice(*frame, shape, like.new_tensor(strips, dtype=torch.int64), layout.cutoff)
 
 
 def _fields(
@@ -98,14 +98,14 @@ def _whole(far: _FarField, near: Near | None, kernels: Kernels, y: Tensor) -> tu
 class FFTRepulsion(Repulsion):
     def __init__(self, kernels: Kernels, comm: Communicator, dof: float) -> None:
         super().__init__(kernels, comm, dof)
-        self.plan: Plan | None = None
+        self.layout: GridLayout | None = None
         self.last: Box | None = None
         self.near: Near | None = None
 
     def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
         axes = y.T.contiguous()
         shown = torch.cat([axes.amin(dim=1)[None], axes.amax(dim=1)[None], y[spaced(len(y), SAMPLE)]])
-        # Points that are not finite are reported by the loss; here they only must not break the plan.
+        # Points that are not finite are reported by the loss; here they only must not break the layout.
         seen = self.comm.broadcast(shown).cpu().nan_to_num(0.0).clamp(-1e15, 1e15).numpy()
         bulk = bulk_of(seen[2:], seen[0], seen[1])
         growth = max(bulk.sides) / stretched - max(self.last.sides) if moving and self.last else 0.0
@@ -114,12 +114,12 @@ class FFTRepulsion(Repulsion):
         margin = min(max(0.0, growth), max(bulk.sides)) * 0.6
         box = bulk.widened([max(margin, (least - side) / 2) for side in bulk.sides])
         if not (
-            self.plan
-            and self.plan.box.contains(box)
-            and max(box.sides) > LEAST_FILL * max(self.plan.box.sides)
+            self.layout
+            and self.layout.box.contains(box)
+            and max(box.sides) > LEAST_FILL * max(self.layout.box.sides)
         ):
             box = box.widened([SPARE[y.shape[1] - 1] * max(box.sides)] * y.shape[1])
-            self._adopt(choose_plan(box, seen[2:], len(y), self.dof, costs_of(self.fused, y.device)), y)
+            self._adopt(choose_layout(box, seen[2:], len(y), self.dof, costs_of(self.fused, y.device)), y)
         elif self.near is not None:
             # The cells stay as they are until the next call. The near field fades out smoothly at the cutoff, so
             # the few pairs that drift into reach meanwhile hardly count.
@@ -132,12 +132,12 @@ class FFTRepulsion(Repulsion):
             else:
                 self._use((fresh, lattice), y)
 
-    def _adopt(self, plan: Plan, y: Tensor) -> None:
-        self.plan = None  # an interruption must not leave half of a plan in use
-        self.far = _FarField(plan, self.dof, y, self.fused)
-        lattice = _lattice(plan, y) if plan.cutoff else None
+    def _adopt(self, layout: GridLayout, y: Tensor) -> None:
+        self.layout = None  # an interruption must not leave half of a layout in use
+        self.far = _FarField(layout, self.dof, y, self.fused)
+        lattice = _lattice(layout, y) if layout.cutoff else None
         self._use(None if lattice is None else (self.fused.sort_into_cells(y, lattice), lattice), y)
-        self.plan = plan
+        self.layout = layout
 
     def _use(self, near: Near | None, y: Tensor) -> None:
         self.near, self.whole = near, self.fused.repeated(partial(_whole, self.far, near, self.fused), y)

@@ -46,7 +46,7 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Plan:
+class GridLayout:
     box: Box  # where the points may be; the grid has a node to spare on each side
     spacing: float
     shape: tuple[int, ...]
@@ -64,48 +64,48 @@ def bulk_of(sample: np.ndarray, low: np.ndarray, high: np.ndarray) -> Box:
     )
 
 
-def _plan(box: Box, length: int, fine: float, cube: bool) -> Plan:
+def _layout(box: Box, length: int, fine: float, cube: bool) -> GridLayout:
     sides = box.sides
     spacing = float(
         np.float32(max(sides) / (length - 3.01))
     )  # so that every backend works with the same number
     shape = tuple(length if cube else LENGTHS[bisect_left(LENGTHS, side / spacing + 3)] for side in sides)
     room = box.widened([((each - 3) * spacing - side) / 2 for each, side in zip(shape, sides, strict=True)])
-    return Plan(room, spacing, shape, 0.0 if spacing <= fine else CUTOFF_IN_SPACINGS * spacing)
+    return GridLayout(room, spacing, shape, 0.0 if spacing <= fine else CUTOFF_IN_SPACINGS * spacing)
 
 
-def _plans(box: Box, dof: float, few_shapes: bool) -> list[Plan]:
-    """Return ever finer plans, up to the first that needs no near field."""
+def _layouts(box: Box, dof: float, few_shapes: bool) -> list[GridLayout]:
+    """Return ever finer layouts, up to the first that needs no near field."""
     fewest = (FEWEST_PLANNED_NODES if few_shapes else FEWEST_NODES)[len(box.low) - 1]
-    plans: list[Plan] = []
+    layouts: list[GridLayout] = []
     for length in LENGTHS[LENGTHS.index(fewest) :]:
         if few_shapes and length.bit_count() > 1:
             continue
-        plan = _plan(box, length, FINE_SPACING * math.sqrt(min(1.0, dof)), few_shapes)
-        if plans and math.prod(plan.shape) > MOST_NODES:
+        layout = _layout(box, length, FINE_SPACING * math.sqrt(min(1.0, dof)), few_shapes)
+        if layouts and math.prod(layout.shape) > MOST_NODES:
             break
-        plans.append(plan)
-        if not plan.cutoff:
+        layouts.append(layout)
+        if not layout.cutoff:
             break
-    return plans
+    return layouts
 
 
-def choose_plan(box: Box, sample: np.ndarray, n: int, dof: float, costs: Costs) -> Plan:
-    """Return the cheapest plan for n points in the box that are spread like the sample."""
-    d, plans = len(box.low), _plans(box, dof, costs.few_fft_shapes)
-    if len(plans) == 1:
-        return plans[0]
+def choose_layout(box: Box, sample: np.ndarray, n: int, dof: float, costs: Costs) -> GridLayout:
+    """Return the cheapest layout for n points in the box that are spread like the sample."""
+    d, layouts = len(box.low), _layouts(box, dof, costs.few_fft_shapes)
+    if len(layouts) == 1:
+        return layouts[0]
     probes, axes = sample[spaced(len(sample), PROBES)], np.ascontiguousarray(sample.T)
     gaps = np.abs(np.subtract(probes.T[:, :, None], axes[:, None, :], order="C")).max(axis=0)
 
-    def cost(plan: Plan) -> float:
-        nodes = 2**d * math.prod(plan.shape)
+    def cost(layout: GridLayout) -> float:
+        nodes = 2**d * math.prod(layout.shape)
         far = nodes * max(1.0, nodes / CACHED_NODES) ** 0.25
-        if not plan.cutoff:
+        if not layout.cutoff:
             return far
         # A group meets the points of three strips each way, and about as many as itself in each strip.
-        within = np.count_nonzero(gaps < 1.4 * plan.cutoff) / len(probes)
+        within = np.count_nonzero(gaps < 1.4 * layout.cutoff) / len(probes)
         candidates = max(0, within - 1) * n / len(sample) + GROUP * 3 ** (d - 1)
         return far + costs.near_launches + n * (costs.near_point + costs.near_pair * candidates)
 
-    return min(plans, key=cost)
+    return min(layouts, key=cost)

@@ -72,8 +72,8 @@ def _same_method_on_cpu(module: TSNEEmbedding, y: Tensor) -> Repelled:
     """The FFT grid must be the device's: the CPU would choose another, with another error."""
     original, method = module.objective.repulsion, module.resolved_method()
     twin = make_repulsion(method, "tsne", module.dof, module.angle, Kernels(), SINGLE_PROCESS)
-    if isinstance(twin, FFTRepulsion) and isinstance(original, FFTRepulsion) and original.plan:
-        twin._adopt(original.plan, y)
+    if isinstance(twin, FFTRepulsion) and isinstance(original, FFTRepulsion) and original.layout:
+        twin._adopt(original.layout, y)
     twin.adapt(y, moving=False)
     return twin(y)
 
