@@ -33,11 +33,9 @@ def measure(X: np.ndarray, threads: int) -> dict[str, float]:
     """Return seconds for the stages of a fit, for the parts of its last step, and for their floors."""
     torch.set_num_threads(threads)
     model = TorchTSNE(device="cpu", method="fft", random_state=0).fit(X)
-    divergence = model.module_.objective
-    mesh, P = divergence.repulsion, divergence.P
+    mesh, graph = model.module_.objective.repulsion, model.module_.objective.attraction.graph
     assert isinstance(mesh, FFTRepulsion)
-    y = model.module_.coordinates.detach()
-    y = y if divergence.order is None else y[divergence.order]
+    P, y = graph.share, graph.order.inward(model.module_.coordinates.detach())
     points, padded = torch.from_numpy(X), torch.rand([2 * length for length in mesh.far.grid.shape])
     scores, gaps = torch.empty(PRODUCT_ROWS, len(X)), torch.rand(len(X), 90)
     product = seconds(lambda: torch.mm(points[:PRODUCT_ROWS], points.T, out=scores))

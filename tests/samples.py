@@ -1,5 +1,6 @@
 """Inputs and judgements that many tests share. None of it uses the code under test."""
 
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -40,6 +41,11 @@ def make_map(rows, dimensions, width, seed=0):
     return torch.from_numpy(points).float()
 
 
+@contextmanager
 def small_subsample(rows, slowdown=1):
-    """Return a context in which a default fit of more than that many samples starts from a subsample of that many."""
-    return mock.patch.multiple("torch_tsne.optimize.subsample", LARGE=rows, SUBSAMPLE=rows, SLOWDOWN=slowdown)
+    """Make a default fit of more than that many samples start from a subsample of that many."""
+    with (
+        mock.patch.multiple("torch_tsne.initialization.subsample", SIZE=rows, SLOWDOWN=slowdown),
+        mock.patch("torch_tsne.plan.LARGE", rows),
+    ):
+        yield

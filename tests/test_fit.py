@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.samples import assert_good_map, make_blobs, make_noise
-from torch_tsne import TorchTSNE, TSNEEmbedding, objective
+from torch_tsne import TorchTSNE, TSNEEmbedding
 
 pytestmark = pytest.mark.filterwarnings("error")
 on_each_route = pytest.mark.parametrize(
@@ -142,13 +142,14 @@ def test_fifty_components_take_all_pairs():
         ({"method": "barnes_hut", "angle": 0}, "angle=0.*quadratic.*larger angle"),
     ],
 )
-def test_a_quadratic_repulsion_of_many_samples_is_announced_before_any_work(options, message):
-    with pytest.raises(UserWarning, match=message):  # warnings are errors here, so the search never starts
-        TorchTSNE(**options)._fit(make_noise(200_000, 2), search=lambda *_: pytest.fail("It searched first."))
+def test_a_quadratic_repulsion_of_many_samples_is_announced_before_any_work(options, message, capsys):
+    with pytest.raises(UserWarning, match=message):  # warnings are errors here
+        TorchTSNE(verbose=1, **options).fit(make_noise(200_000, 2))
+    assert capsys.readouterr().err == ""  # no stage has shown its bar
 
 
 def test_a_fit_and_a_module_of_ones_own_each_warn_once_of_a_quadratic_repulsion(blobs, monkeypatch):
-    monkeypatch.setattr(objective, "MANY", 100)
+    monkeypatch.setattr("torch_tsne.objective.methods.MANY", 100)
     with pytest.warns(UserWarning, match="quadratic") as in_fit:
         model = fit(blobs[0], n_components=4, max_iter=2, backend="torch")
     module = TSNEEmbedding(model.affinities_, model.embedding_, backend="torch")
@@ -156,3 +157,12 @@ def test_a_fit_and_a_module_of_ones_own_each_warn_once_of_a_quadratic_repulsion(
         assert module().item() == module.float()().item()
     assert len(in_fit) == len(in_calls) == 1
     fit(blobs[0], n_components=3, max_iter=2)
+
+
+def test_more_than_100_000_samples_are_gathered_by_the_subsample_with_the_constants_that_ship():
+    X, labels = make_blobs(101_000, 6, clusters=12)
+    states = []
+    model = TorchTSNE(perplexity=8, random_state=0, callbacks=states.append, callback_every=90).fit(X)
+    assert model.n_iter_ < 200
+    for Y in (states[0].embedding, model.embedding_):
+        assert_good_map(Y, labels, least=0.99)  # at this size and perplexity, their borders touch

@@ -156,7 +156,7 @@ def test_the_result_is_of_the_new_rows_kind(model, device):
     np.testing.assert_allclose(placed.cpu(), model.transform(NEW.tolist()), atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:perplexity", "ignore:All rows")
+@pytest.mark.filterwarnings("ignore:perplexity", "ignore:All samples")
 @pytest.mark.parametrize("old", [OLD[:2], OLD[:3], OLD[:9], np.ones((20, 10))], ids=len)
 def test_a_tiny_or_collapsed_fit_places_rows_near_its_map(old):
     model = tsne().fit(old)

@@ -1,8 +1,6 @@
 """The embedding as a torch module."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,25 +9,26 @@ from torch.autograd.function import once_differentiable
 
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
+from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.constraints import check_method, check_parameters
-from torch_tsne.core.params import TSNEParams
+from torch_tsne.core.order import Order
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.initialization import given_start
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.layouts import SparseRows
-from torch_tsne.objective import make_repulsion, resolve_method, warn_if_quadratic
-from torch_tsne.objective.kl import KLDivergence
+from torch_tsne.objective import Objective, resolve_forces, warn_if_quadratic
 from torch_tsne.utils.devices import DTYPES
 from torch_tsne.utils.isolation import isolate_torch_state
-from torch_tsne.utils.tensors import inverse_permutation, take_rows, widest_float
+from torch_tsne.utils.tensors import widest_float
 
 MODULE_OPTIONS = ("gradient", "method", "variant", "dof", "angle", "backend", "n_jobs")
 
 
 class _AnalyticKL(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, coordinates: Tensor, divergence: KLDivergence) -> Tensor:
-        gradient, kl = divergence.analytic(coordinates, 1.0, with_kl=True)
+    def forward(ctx: Any, y: Tensor, objective: Objective) -> Tensor:
+        gradient, kl, _ = objective.analytic(y, 1.0, with_value=True)
         ctx.save_for_backward(gradient)
         assert kl is not None
         return kl
@@ -88,7 +87,8 @@ class TSNEEmbedding(nn.Module):
             raise ValueError(f"P must be the result of joint_probabilities, and is a {type(P).__name__}.")
         self.gradient, self.method, self.variant, self.dof = gradient, method, variant, dof
         self.angle, self.backend, self.n_jobs = angle, backend, n_jobs
-        rows, device = P._rows, P.sigmas.device
+        graph, device = graph_of(P), P.sigmas.device
+        rows = graph.share
         with isolate_torch_state():
             start = given_start(
                 init, len(P), None, device, None if widest_float(device) == torch.float64 else torch.float32
@@ -99,17 +99,17 @@ class TSNEEmbedding(nn.Module):
                 "starts": rows.starts,
                 "columns": rows.columns,
                 "values": rows.values.to(start.dtype),
-                "order": P._order,
+                "order": graph.order.rows,
             }
         for name, buffer in buffers.items():
             self.register_buffer(f"_{name}", buffer, persistent=False)
-        self._first, self._comm, self._conditional_entropy = rows.first, P._comm, P._conditional_entropy
-        self._cached: KLDivergence | None = None
+        self._first, self._comm, self._conditional_entropy = rows.first, graph.comm, graph.conditional_entropy
+        self._cached: Objective | None = None
 
     @classmethod
-    def for_fit(cls, P: Affinities, init: Tensor, params: TSNEParams) -> "TSNEEmbedding":
+    def of(cls, P: Affinities, init: Tensor, options: dict[str, Any]) -> "TSNEEmbedding":
         """Return the module that a fit trains. Every rank starts from rank 0's coordinates."""
-        module = cls(P, P._comm.broadcast(init), **{name: getattr(params, name) for name in MODULE_OPTIONS})
+        module = cls(P, graph_of(P).comm.broadcast(init), **options)
         module._knows_cost = True  # a fit warns before any work
         return module
 
@@ -118,53 +118,26 @@ class TSNEEmbedding(nn.Module):
         wants_graph = torch.is_grad_enabled()
         with isolate_torch_state(grad=wants_graph):
             objective = self.objective
-            objective.adapt(self.coordinates, moving=False)
+            y = objective.attraction.graph.order.inward(self.coordinates).contiguous()
+            objective.adapt(y.detach(), moving=False)
             if self.gradient == "autograd" and wants_graph:
-                return objective.differentiable(self.coordinates, 1.0, with_kl=False)[0]
-            return _AnalyticKL.apply(self.coordinates, objective)
+                return objective.value(y)[0]
+            return _AnalyticKL.apply(y, objective)
 
-    def compute_gradient(
-        self, exaggeration: float, with_kl: bool, mixture: SparseRows | None = None
-    ) -> Tensor | None:
-        """Do what `self().backward()` does, with exaggeration and on the present FFT grid. Return the KL if wanted.
-
-        A fit's `mixture` of P and the long links attracts in P's place, and the KL is still that of plain P. Its
-        logarithms cost as much as the attraction, so a fit asks for it only now and then.
-        """
-        y = self.coordinates
-        if self.gradient == "analytic":
-            y.grad, kl = self.objective.analytic(y, exaggeration, with_kl, mixture)
-            return kl
-        with torch.enable_grad():
-            loss, kl = self.objective.differentiable(y, exaggeration, with_kl, mixture)
-            (y.grad,) = torch.autograd.grad(loss, y)
-        return kl
+    def compute_gradient(self, exaggeration: float, with_kl: bool) -> Tensor | None:
+        """Do what `self().backward()` does, with exaggeration and on the present FFT grid. Return the KL if wanted."""
+        attraction = self.objective.attraction
+        y = attraction.graph.order.inward(self.coordinates.detach()).contiguous()
+        found = getattr(self.objective, self.gradient)(y, exaggeration)
+        self.coordinates.grad = attraction.graph.order.outward(found.gradient)
+        return attraction.divergence(attraction.energy(y), found.repelled).detach() if with_kl else None
 
     @property
-    def objective(self) -> KLDivergence:
+    def objective(self) -> Objective:
         """The loss behind the module, made on first use."""
         if self._cached is None:
             self._cached = self._make_objective()
         return self._cached
-
-    @contextmanager
-    def in_order_of_p(self) -> Iterator[Callable[[], Tensor]]:
-        """Hold the coordinates in the order of P's rows for a while, which spares each iteration two permutations.
-
-        Yield a function that returns them in the caller's order.
-        """
-        y, order = self.coordinates.detach(), self._order
-        if order is None:
-            yield lambda: y
-            return
-        restored = partial(take_rows, y, inverse_permutation(order))
-        y.copy_(take_rows(y, order))
-        self._order, self._cached = None, None
-        try:
-            yield restored
-        finally:
-            y.copy_(restored())
-            self._order, self._cached = order, None
 
     def reset_objective(self) -> None:
         """Forget the FFT grids of earlier calls, so that the next is that of a new module."""
@@ -174,9 +147,9 @@ class TSNEEmbedding(nn.Module):
         """Return the method that the repulsion uses where the module is now."""
         y = self.coordinates
         kernels = select_kernels(self.backend, y.device, 1)
-        return resolve_method(self.method, y.shape, self.variant, kernels, y.device)
+        return resolve_forces(self, y.shape, kernels, y.device).method
 
-    def _make_objective(self) -> KLDivergence:
+    def _make_objective(self) -> Objective:
         y = self.coordinates
         if y.dtype not in DTYPES.values():
             raise ValueError(
@@ -192,12 +165,8 @@ class TSNEEmbedding(nn.Module):
         if not self._knows_cost:
             warn_if_quadratic(self, y.shape, kernels, y.device)
             self._knows_cost = True
-        repulsion = make_repulsion(
-            self.resolved_method(), self.variant, self.dof, self.angle, kernels, self._comm
-        )
-        return KLDivergence(
-            P, self._order, repulsion, self._conditional_entropy if self.variant == "sne" else None
-        )
+        graph = Graph(P, len(y), Order(self._order), self._comm, self._conditional_entropy)
+        return Objective.of(graph, resolve_forces(self, y.shape, kernels, y.device), kernels)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in MODULE_OPTIONS:

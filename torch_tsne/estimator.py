@@ -4,7 +4,6 @@ import inspect
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,28 +13,25 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import legacy, storage
-from torch_tsne.affinities import neighbors_needed, require_room
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.context import Context, context_for, make_context
+from torch_tsne.core.context import context_for, make_context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
-from torch_tsne.fit import Fitted, Search, fit, search_features
+from torch_tsne.fit import Fitted, build_index, fit
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.graph import read_graph
 from torch_tsne.inputs.ranks import join_ranks
 from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, like_input
 from torch_tsne.kernels.similarity import dof_of
-from torch_tsne.neighbors import Neighbors, find_neighbors
+from torch_tsne.neighbors.index import Index
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.warm_start import Previous
-from torch_tsne.pca import reduce
-from torch_tsne.results import Reference, State
+from torch_tsne.plan import make_plan
+from torch_tsne.results import State
 from torch_tsne.transform import place
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
-from torch_tsne.utils.tensors import CPU
 
 
 class TorchTSNE(TransformerMixin, BaseEstimator):
@@ -243,10 +239,10 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         used = ("neighbors", "device", "backend", "n_jobs", "verbose")
         check_parameters(**{name: getattr(self, name) for name in used})
-        X, reference = concatenated(X, bool(self.verbose)), self._reference
+        X, index = concatenated(X, bool(self.verbose)), self._index
         with isolate_torch_state(threads=resolve_threads(self.n_jobs)):
-            allow_nan = reference.metric.allows_nan and reference.projection is None
-            queries = as_matrix(X, min_rows=1, finite=reference.rows is not None, allow_nan=allow_nan)
+            allow_nan = index.metric.allows_nan and index.projection is None
+            queries = as_matrix(X, min_rows=1, finite=index.rows is not None, allow_nan=allow_nan)
             is_table = feature_names(X, queries) is not None and hasattr(X, "columns")
             validate_data(self, X if is_table else queries.source, skip_check_array=True, reset=False)
             y = self.module_.coordinates.detach()
@@ -254,7 +250,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             context = make_context(X, device, y.dtype, self.backend, self.n_jobs, verbose=self.verbose)
             dof = dof_of(self.module_.variant, self.module_.dof)
             y, perplexity = y.to(context.device), np.min(self.perplexity_)
-            return like_input(place(queries, reference, y, perplexity, dof, context, self.neighbors), X)
+            return like_input(place(queries, index, y, perplexity, dof, context, self.neighbors), X)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, atomically. It holds the fitted samples, but not the callbacks."""
@@ -276,7 +272,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # only for its check of the names
         return np.array([f"tsne{axis}" for axis in range(self.embedding_.shape[1])], dtype=object)
 
-    def _fit(self, X: Any, knn_graph: Any = None, search: Search = search_features) -> slice:
+    def _fit(self, X: Any, knn_graph: Any = None, index: Index | None = None) -> slice:
         """Return where X's samples are in the embedding. A fit that fails leaves the estimator as it was."""
         parameters = parameters_of(self)
         resumes = hasattr(self, "module_") and self.warm_start
@@ -291,12 +287,14 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
                 X, parameters, bool(resumes), knn_graph is not None
             )
         with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
+            if previous is not None:
+                params = replace(params, init=previous.as_init(len(matrix), params.n_components, context))
+            plan = make_plan(params, matrix, context)
             if knn_graph is not None:
-                graph = read_graph(knn_graph, matrix, own_rows, params.metric, context.comm)
-                search = partial(_search_graph, graph)
-            run = _fit_with_missing_values if params.metric.allows_nan else fit
-            callbacks = Callbacks(X, params, context.comm)
-            self._keep(X, matrix, run(matrix, params, context, callbacks, search, previous))
+                knn_graph = read_graph(knn_graph, matrix, own_rows, params.metric, context.comm)
+            index = index or build_index(matrix, plan, context, knn_graph)
+            fitted = fit(index, plan, context, Callbacks.of(X, params, context.comm), previous)
+            self._keep(X, matrix, fitted)
         return own_rows
 
     def _keep(self, X: Any, matrix: Matrix, fitted: Fitted) -> None:
@@ -311,7 +309,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.perplexity_ = (
             fitted.perplexities[0] if isinstance(self.perplexity, Real) else fitted.perplexities
         )
-        self._reference = fitted.reference
+        self._index = fitted.index
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -344,52 +342,16 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         super().__setstate__(state)
 
 
-def _search_graph(
-    graph: Matrix, X: Matrix, k: int, params: TSNEParams, context: Context
-) -> tuple[Reference, Neighbors]:
-    """Take the neighbours from the caller's graph, and keep X as a search of it would."""
-    require_room(graph, Metric("precomputed"), k, context)
-    neighbors = find_neighbors(graph, k, Metric("precomputed"), "exact", context)
-    X, projection = reduce(X, params.pca_components, context)
-    rows = None if params.metric.is_precomputed else X.copy(context.device)
-    return Reference(rows, params.metric, projection), neighbors
-
-
-def _fit_with_missing_values(
-    X: Matrix,
-    params: TSNEParams,
-    context: Context,
-    callbacks: Callbacks,
-    search: Search,
-    previous: Previous | None,
-) -> Fitted:
-    """The search and `transform` see X with its NaN. All else sees each feature's mean in their place."""
-    if X.is_sparse or params.pca_components is not None:
-        return fit(as_matrix(X.source), params, context, callbacks, search, previous)
-    values = X.read(slice(None), CPU)
-    filled = Matrix(torch.where(values.isnan(), values.nanmean(dim=0).nan_to_num(), values))
-
-    def search_unfilled(
-        _: Matrix, k: int, params: TSNEParams, context: Context
-    ) -> tuple[Reference, Neighbors]:
-        reference, neighbors = search(X, k, params, context)
-        return replace(reference, rows=filled.copy(context.device)), neighbors
-
-    fitted = fit(filled, params, context, callbacks, search_unfilled, previous)
-    return fitted._replace(reference=replace(fitted.reference, rows=X.copy(context.device)))
-
-
 def fit_each(X: Any, estimators: Sequence[TorchTSNE]) -> None:
-    """Fit a sweep's estimators to X. They share the first one's PCA, and one search for enough neighbours."""
-    sweep = [TSNEParams.checked(**parameters_of(estimator)) for estimator in estimators]
-    found: list[tuple[Reference, Neighbors]] = []
-
-    def search_once(X: Matrix, k: int, params: TSNEParams, context: Context) -> tuple[Reference, Neighbors]:
-        if not found:
-            found.append(
-                search_features(X, max(neighbors_needed(each, len(X)) for each in sweep), params, context)
-            )
-        return found[0]
-
+    """Fit a sweep's estimators to X. They share one PCA, and one search for the most neighbours that any needs."""
+    params = max(
+        (TSNEParams.checked(**parameters_of(each)) for each in estimators),
+        key=lambda each: (each.method == "exact", np.max(each.perplexity)),
+    )
+    with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
+        context, matrix = context_for(X, params), as_input(X, params.metric)
+        plan = make_plan(params, matrix, context)
+        index = build_index(matrix, plan, context)
+        index = replace(index.private(context.device), known=index.neighbors(plan.search, context))
     for estimator in estimators:
-        estimator._fit(X, search=search_once)
+        estimator._fit(X, index=index)

@@ -1,96 +1,124 @@
 """The stages of a fit, in order."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
-from torch_tsne.affinities import (
-    Affinities,
-    affinities_of,
-    neighbors_needed,
-    reachable_perplexities,
-    require_room,
-)
+from torch import Tensor
+
+from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.joint import affinities_of, graph_of, reachable_perplexities
 from torch_tsne.affinities.long_links import with_long_links
-from torch_tsne.calibration import feasible_perplexities
+from torch_tsne.affinities.room import require_room
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.params import TSNEParams
+from torch_tsne.core.metrics import Metric
 from torch_tsne.embedding import TSNEEmbedding
-from torch_tsne.initialization import checked_init, initial_embedding
-from torch_tsne.neighbors import Neighbors, find_neighbors
-from torch_tsne.objective import warn_if_quadratic
-from torch_tsne.optimize.callbacks import Callbacks
-from torch_tsne.optimize.loop import History
-from torch_tsne.optimize.schedule import make_schedule
+from torch_tsne.initialization import initial_embedding, subsample
+from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.index import Index, Space
+from torch_tsne.objective import Objective
+from torch_tsne.optimize.callbacks import NO_CALLBACKS, Callbacks
+from torch_tsne.optimize.loop import History, optimize
+from torch_tsne.optimize.repair_init import repair_init
 from torch_tsne.optimize.self_check import check_affinities, check_gradient, check_neighbors
-from torch_tsne.optimize.subsample import starts_from_subsample, subsample_start
-from torch_tsne.optimize.train import train
-from torch_tsne.optimize.warm_start import Previous
-from torch_tsne.pca import reduce
-from torch_tsne.results import Reference, Report
+from torch_tsne.optimize.warm_start import Previous, refit
+from torch_tsne.plan import Plan
+from torch_tsne.results import Report
 from torch_tsne.utils.warnings import warn
 
-Search = Callable[[Matrix, int, TSNEParams, Context], tuple[Reference, Neighbors]]
 
+@dataclass(frozen=True)
+class Problem:
+    """What is to be minimised, from where."""
 
-class Fitted(NamedTuple):
-    module: TSNEEmbedding
+    objective: Objective
+    start: Tensor  # in the caller's order
     P: Affinities
     perplexities: tuple[float, ...]
+    recalls: tuple[float, float]  # of the neighbours, and of the affinities
+
+
+@dataclass(frozen=True)
+class Fitted:
+    module: TSNEEmbedding
+    P: Affinities
+    index: Index
+    perplexities: tuple[float, ...]
     learning_rate: float
-    reference: Reference
     report: Report
 
 
 def fit(
-    X: Matrix,
-    params: TSNEParams,
+    index: Index,
+    plan: Plan,
     context: Context,
-    callbacks: Callbacks,
-    search: Search,
-    previous: Previous | None,
+    callbacks: Callbacks = NO_CALLBACKS,
+    previous: Previous | None = None,
 ) -> Fitted:
-    """Embed X. `search` is `search_features`, unless the neighbours are known; `previous` is for a warm start."""
-    n, k = len(X), neighbors_needed(params, len(X))
-    init = previous.as_init(n, params.n_components, context) if previous else checked_init(params, n, context)
-    perplexities = feasible_perplexities(params.perplexity, n)
-    warn_if_quadratic(params, (n, params.n_components), context.kernels, context.device)
-
-    reference, neighbors = search(X, k, params, context)
-    perplexities = reachable_perplexities(perplexities, neighbors, context)
-    P = affinities_of(neighbors, k, perplexities, context)
-    check_affinities(P, neighbors, k, perplexities, context)
-    searched = reference.rows or X
-    mixture = with_long_links(P, neighbors, searched, max(perplexities), params, context)
-    if is_open := init is None and starts_from_subsample(searched, params):
-        init = subsample_start(searched, neighbors, params, context)
-    elif init is None:
-        init = initial_embedding(neighbors.sketch or reference.rows, P, params, context)
-    del neighbors  # as large as P
-
-    module = TSNEEmbedding.for_fit(P, init, params)
-    schedule = make_schedule(params, n, mixture is not None, is_open)
-    schedule, history = train(module, mixture, schedule, params, context, callbacks, previous)
-    check_gradient(module, P, context)
-    return Fitted(module, P, perplexities, schedule.rate(0), reference, _report(module, P, history, context))
+    """Embed the index's samples."""
+    problem = pose(index, plan, context)
+    index, module = (
+        index.kept(context.device),
+        TSNEEmbedding.of(problem.P, problem.start, plan.module_options),
+    )
+    objective, schedule = problem.objective, plan.schedule
+    if previous is not None:
+        schedule, history = refit(module, objective, previous.kl, schedule, context, callbacks)
+    else:
+        if plan.start.method == "given" and schedule.early_steps:
+            repair_init(module, context)
+        history = optimize(module, objective, schedule, context, callbacks)
+    check_gradient(module, context)
+    report = _report(module, history, problem.recalls, context)
+    return Fitted(module, problem.P, index, problem.perplexities, schedule.rate(0), report)
 
 
-def search_features(X: Matrix, k: int, params: TSNEParams, context: Context) -> tuple[Reference, Neighbors]:
-    """Return what `transform` will search, and each sample's k nearest neighbours."""
-    require_room(X, params.metric, k, context, params.pca_components)
-    if X.rows_are_equal:
-        warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
-    X, projection = reduce(X, params.pca_components, context)
-    is_own_k = k == neighbors_needed(params, len(X))  # a sweep searches once, for its largest perplexity
-    perplexities = feasible_perplexities(params.perplexity, len(X), warn=False) if is_own_k else ()
-    neighbors = find_neighbors(X, k, params.metric, params.neighbors, context, perplexities)
-    check_neighbors(X, neighbors, params.metric, context)
-    rows = None if params.metric.is_precomputed else X.copy(context.device)
-    return Reference(rows, params.metric, projection), neighbors
+def pose(index: Index, plan: Plan, context: Context) -> Problem:
+    """Do all that needs the neighbours, which are as large as P and need not outlive this."""
+    k, neighbors = plan.search.n_neighbors, index.neighbors(plan.search, context)
+    check_neighbors(index, neighbors, context)
+    perplexities = reachable_perplexities(plan.search.perplexities, neighbors, context)
+    P, space = affinities_of(neighbors, k, perplexities, context), index.space(neighbors)
+    check_affinities(graph_of(P), neighbors, k, perplexities, context)
+    graph = with_long_links(graph_of(P), neighbors, space, max(perplexities), plan.links, context)
+    objective, start = (
+        Objective.of(graph, plan.forces, context.kernels),
+        _start(space, neighbors, P, plan, context),
+    )
+    return Problem(objective, start, P, perplexities, (neighbors.recall, neighbors.affinity_recall))
 
 
-def _report(module: TSNEEmbedding, P: Affinities, history: History, context: Context) -> Report:
-    method = module.resolved_method()
-    error = module.objective.force_error(module.coordinates) if method in ("fft", "barnes_hut") else 0.0
+def build_index(X: Matrix, plan: Plan, context: Context, graph: Matrix | None = None) -> Index:
+    """Return the index of X, once it is clear that the fit has room. A caller's graph replaces its search."""
+    search = plan.search
+    if graph is not None:
+        require_room(graph, Metric("precomputed"), search.n_neighbors, context)
+    else:
+        require_room(X, search.metric, search.n_neighbors, context, search.pca_components)
+        if X.rows_are_equal:
+            warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
+    return Index.build(X, search, context, graph)
+
+
+def _start(space: Space, neighbors: Neighbors, P: Affinities, plan: Plan, context: Context) -> Tensor:
+    """Return the initial coordinates, in the caller's order."""
+    if plan.subsample is None:
+        return initial_embedding(space.samples, graph_of(P), plan.start, context)
+    with context.stage("start", len(P)) as bar:
+        quiet = replace(context, verbose=False, seconds={})
+        chosen = context.shuffled("subsample", len(P), subsample.SIZE)
+        small = fit(Index(space.samples.take(chosen), space.metric, is_private=True), plan.subsample, quiet)
+        hosts = subsample.hosts(chosen, space, neighbors, small.index, plan.search.mode, quiet)
+        bar.update(len(P))
+        return subsample.jittered(small.module.coordinates.detach(), hosts, context)
+
+
+def _report(
+    module: TSNEEmbedding, history: History, recalls: tuple[float, float], context: Context
+) -> Report:
+    method, error, objective = module.resolved_method(), 0.0, module.objective
+    if method in ("fft", "barnes_hut"):
+        error = objective.repulsion.force_error(
+            objective.attraction.graph.order.inward(module.coordinates.detach())
+        )
     where = str(context.device), context.kernels.name
-    return Report(*where, method, context.seconds, history, P.neighbor_recall, error, P._affinity_recall)
+    return Report(*where, method, context.seconds, history, recalls[0], error, recalls[1])

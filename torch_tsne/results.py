@@ -4,9 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_tsne import legacy
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
-from torch_tsne.pca import Projection
 
 
 @dataclass(frozen=True)
@@ -65,12 +62,3 @@ class Report:
         vars(self).update(
             {"affinity_recall": legacy.unmeasured_affinity_recall(state["neighbor_recall"]), **state}
         )
-
-
-@dataclass(frozen=True)
-class Reference:
-    """What a fit keeps of its input."""
-
-    rows: Matrix | None  # a private copy, after the projection; None for precomputed distances
-    metric: Metric
-    projection: Projection | None

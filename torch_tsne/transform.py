@@ -14,8 +14,7 @@ from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels import similarity
-from torch_tsne.neighbors import neighbors_of_new_rows
-from torch_tsne.results import Reference
+from torch_tsne.neighbors.index import Index
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import spaced, take_rows
@@ -73,7 +72,7 @@ def _settle(y: Tensor, p: Tensor, anchors: Tensor, pushers: Tensor, mean_sum: Te
 
 def place(
     queries: Matrix,
-    reference: Reference,
+    index: Index,
     y: Tensor,
     perplexity: float,
     dof: float,
@@ -81,11 +80,9 @@ def place(
     mode: str = "auto",
 ) -> Tensor:
     """Return the queries' places in the embedding y. A sample that was in the fit gets the place it has."""
-    if reference.projection is not None:
-        queries = reference.projection.apply(queries, context)
     perplexity = min(perplexity, PERPLEXITY)
     k = min(NEIGHBORS, len(y), max(2, int(3 * perplexity)))
-    neighbors = neighbors_of_new_rows(reference.rows, queries, k, reference.metric, context, mode)
+    neighbors = index.query(index.encode(queries, context), k, mode, context)
     nearest_points, mean_sum = _nearest_points(y, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
 
     def block(start: int, stop: int) -> Tensor:

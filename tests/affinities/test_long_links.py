@@ -1,7 +1,6 @@
 """The long links: the matrix that they make, its gradient, and the pictures that come of it."""
 
 import copy
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,37 +16,31 @@ from sklearn.neighbors import kneighbors_graph
 
 from tests.formulas import kl_and_gradient, relative_error
 from tests.samples import assert_good_map, make_blobs, make_map, make_noise, to_numpy
+from tests.stages import dense, posed
 from torch_tsne import TorchTSNE
-from torch_tsne import fit as stages
 
 X = make_noise(600, 4) * [1, 2, 3, 4] + [0, 3, 0, 5]
 
 
-def fit_and_mixture(data=X, **options):
-    """Return a model after one iteration, and what attracted in it: the kernels' rows and a dense matrix."""
-    with mock.patch.object(stages, "train", wraps=stages.train) as train:
-        model = TorchTSNE(**{"max_iter": 1, "random_state": 0, **options}).fit(data)
-    rows, order = train.call_args.args[1], model.affinities_._order
-    if rows is None:
-        return model, None, None
-    dense = sp.csr_array(tuple(map(to_numpy, (rows.values, rows.columns, rows.starts)))).toarray()
-    places = np.arange(len(dense)) if order is None else np.argsort(to_numpy(order))
-    return model, rows, dense[places][:, places].astype(np.float64)
+def p_and_mixture(data=X, **options):
+    """Return P and what attracts in its place, as dense matrices."""
+    problem = posed(data, **options)
+    return to_numpy(problem.P.to_dense()), dense(problem.objective.attraction.graph)
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": "approximate"}, {"backend": "torch"}], ids=str)
 def test_the_mixture_is_a_joint_distribution_with_fewer_entries_than_p(device, small_blocks, options):
-    model, _, mixture = fit_and_mixture(device=device, **options)
+    P, mixture = p_and_mixture(device=device, **options)
     assert_allclose(mixture, mixture.T, rtol=1e-6)
     assert mixture.min() == mixture.trace() == 0
     assert mixture.sum() == pytest.approx(1, abs=0.01)
-    assert np.count_nonzero(mixture) < 0.7 * model.affinities_.to_scipy().nnz
+    assert np.count_nonzero(mixture) < 0.7 * np.count_nonzero(P)
 
 
 @pytest.mark.parametrize("weight", [0.05, 0.6])
 def test_the_weight_is_the_share_that_p_gives_up(weight):
-    model, _, mixture = fit_and_mixture(method="exact", global_weight=weight, dtype="float64")
-    links = mixture - (1 - weight) * to_numpy(model.affinities_.to_dense())
+    P, mixture = p_and_mixture(method="exact", global_weight=weight, dtype="float64")
+    links = mixture - (1 - weight) * P
     assert links.min() > -1e-12
     assert links.sum() == pytest.approx(weight)
 
@@ -63,12 +56,12 @@ def test_the_weight_is_the_share_that_p_gives_up(weight):
     ],
 )
 def test_zero_and_the_inputs_of_textbook_methods_have_no_long_links(data, options):
-    assert fit_and_mixture(data, **options)[1] is None
+    assert_array_equal(*p_and_mixture(data, **options))
 
 
 def test_a_graph_alone_gets_links_by_walks_when_asked():
     graph = kneighbors_graph(X, 15, mode="distance")
-    _, _, mixture = fit_and_mixture(graph, metric="precomputed", perplexity=5, global_weight=0.2)
+    _, mixture = p_and_mixture(graph, metric="precomputed", perplexity=5, global_weight=0.2)
     assert 0.01 < mixture[(graph + graph.T).toarray() == 0].sum() < 0.2
 
 
@@ -87,10 +80,10 @@ def test_links_join_samples_that_are_near_by_the_metric_however_they_are_given(d
         given, named = distances if container == "precomputed" else np.triu(distances), "precomputed"
     else:
         given, named = container(data), metric
-    model, _, mixture = fit_and_mixture(given, metric=named, **options)
-    links = mixture * (to_numpy(model.affinities_.to_dense()) == 0)
+    P, mixture = p_and_mixture(given, metric=named, **options)
+    links = mixture * (P == 0)
     assert (links * rankdata(distances, axis=1)).sum() / links.sum() < 0.3 * len(data)  # chance is a half
-    assert_allclose(mixture, fit_and_mixture(distances, metric="precomputed", **options)[2], atol=1e-8)
+    assert_allclose(mixture, p_and_mixture(distances, metric="precomputed", **options)[1], atol=1e-8)
 
 
 def jaccard_of_bits(a, b):
@@ -114,11 +107,10 @@ OTHER_METRICS = [
     ("metric", "data", "params"), OTHER_METRICS, ids=[getattr(m, "__name__", m) for m, *_ in OTHER_METRICS]
 )
 def test_every_other_metric_gets_links_between_near_samples_a_warm_refit_and_transform(metric, data, params):
-    model, _, mixture = fit_and_mixture(
-        data, metric=metric, metric_params=params, perplexity=3, max_iter=40, warm_start=True
-    )
+    options = {"metric": metric, "metric_params": params, "perplexity": 3, "max_iter": 40, "warm_start": True}
+    (P, mixture), model = p_and_mixture(data, **options), TorchTSNE(random_state=0, **options).fit(data)
     distances = pairwise_distances(data, metric="jaccard" if callable(metric) else metric, **(params or {}))
-    links = mixture * (to_numpy(model.affinities_.to_dense()) == 0)
+    links = mixture * (P == 0)
     assert links.sum() > 0.03
     assert (links * rankdata(distances, axis=1)).sum() / links.sum() < 0.4 * len(data)  # chance is a half
     Y = model.fit_transform(data)
@@ -144,25 +136,28 @@ def test_a_warm_refit_keeps_the_links_and_transform_lands_among_them(container, 
     "change", [lambda x: x * 1e25, lambda x: x * 1e-25, lambda x: x + 1e9], ids=list("*/+")
 )
 def test_units_and_offsets_do_not_change_the_links(change):
-    expected = fit_and_mixture(dtype="float64")[2]
-    assert np.abs(fit_and_mixture(change(X), dtype="float64")[2] - expected).sum() < 0.01
+    expected = p_and_mixture(dtype="float64")[1]
+    assert np.abs(p_and_mixture(change(X), dtype="float64")[1] - expected).sum() < 0.01
 
 
 @pytest.mark.parametrize("gradient", ["analytic", "autograd"])
 @pytest.mark.parametrize("options", [{"neighbors": "approximate"}, {"dof": 0.5, "backend": "torch"}], ids=str)
 def test_both_gradients_are_the_mixtures_and_the_kl_is_plain_ps(device, gradient, options):
-    model, rows, mixture = fit_and_mixture(X[:200], gradient=gradient, device=device, **options)
-    module, Y = model.module_, make_map(200, 2, 20)
-    module.coordinates.data.copy_(Y)
-    kl = module.compute_gradient(3.0, True, rows)
-    assert relative_error(module.coordinates.grad, kl_and_gradient(3 * mixture, Y, dof=model.dof)[1]) < 1e-4
-    plain = kl_and_gradient(model.affinities_.to_dense(), Y, dof=model.dof)[0]
-    assert [kl.item(), module().item()] == pytest.approx([plain, plain], rel=1e-5)
+    objective, Y = posed(X[:200], device=device, **options).objective, make_map(200, 2, 20)
+    graph, dof = objective.attraction.graph, options.get("dof", 1)
+    found = getattr(objective, gradient)(graph.order.inward(Y.to(device)), 3.0).gradient
+    assert relative_error(graph.order.outward(found), kl_and_gradient(3 * dense(graph), Y, dof=dof)[1]) < 1e-4
+    states = []
+    model = TorchTSNE(
+        max_iter=9, gradient=gradient, callbacks=states.append, callback_every=5, **options
+    ).fit(X[:200])
+    for kl, y in ((states[0].kl_divergence, states[0].embedding), (model.kl_divergence_, model.embedding_)):
+        assert kl == pytest.approx(kl_and_gradient(model.affinities_.to_dense(), y, dof=dof)[0], rel=1e-5)
 
 
 def test_links_follow_the_seed_but_stay_from_one_unseeded_warm_refit_to_the_next():
-    assert np.abs(fit_and_mixture(random_state=1)[2] - fit_and_mixture()[2]).sum() > 0.1
-    assert_array_equal(*(fit_and_mixture(random_state=None, warm_start=True)[2] for _ in range(2)))
+    assert np.abs(p_and_mixture(random_state=1)[1] - p_and_mixture()[1]).sum() > 0.1
+    assert_array_equal(*(p_and_mixture(random_state=None, warm_start=True)[1] for _ in range(2)))
 
 
 def test_a_slow_metric_is_asked_for_few_more_distances():

@@ -8,7 +8,6 @@ from sklearn.manifold import trustworthiness
 from sklearn.preprocessing import normalize
 
 from torch_tsne import TorchTSNE
-from torch_tsne import fit as pipeline
 from torch_tsne.cli import studies
 
 LABELS = np.arange(90) % 3
@@ -31,11 +30,11 @@ def same_shape(a, b):
     return np.allclose(np.sort(pdist(a)), np.sort(pdist(b)), atol=1e-2)
 
 
-def test_a_sweep_of_two_parameters_searches_once_and_shows_the_separate_fits(monkeypatch):
-    searches, search = [], pipeline.find_neighbors
-    monkeypatch.setattr(pipeline, "find_neighbors", lambda *args: searches.append(1) or search(*args))
+def test_a_sweep_of_two_parameters_searches_once_and_shows_the_separate_fits(capsys):
+    studies.sweep_figure(X, LABELS, {"perplexity": [4.0, 9.0]}, {**QUICK, "verbose": 1})
+    bars = [line.rpartition("\r")[2].partition(":")[0] for line in capsys.readouterr().err.split("\n")]
+    assert (bars.count("neighbors"), bars.count("descent")) == (1, 2)
     figure = studies.sweep_figure(X, LABELS, {"perplexity": [4.0, 9.0], "learning_rate": [5, 10, 20]}, QUICK)
-    assert len(searches) == 1
     assert figure.axes[3].get_subplotspec().get_geometry() == (2, 3, 3, 3)
     alone = TorchTSNE(**{**QUICK, "perplexity": 9.0, "learning_rate": 5}).fit(X)
     assert figure.axes[3].get_title() == f"perplexity 9\nlearning rate 5\nKL {alone.kl_divergence_:.2f}"

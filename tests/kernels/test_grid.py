@@ -13,7 +13,7 @@ from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.kernels.numba import NumbaKernels
 from torch_tsne.kernels.numba.convolution import HartleyConvolution, can_transform
 from torch_tsne.kernels.plain import Kernels
-from torch_tsne.objective import make_repulsion
+from torch_tsne.objective import Forces, make_repulsion
 from torch_tsne.objective.grid import LENGTHS
 
 # Each radix alone and mixed, and columns that fill whole tiles, part of one, or less than a block.
@@ -73,7 +73,7 @@ def test_the_attraction_takes_each_entry_once_wherever_a_row_ends_among_the_lane
 )
 def test_a_replay_follows_the_moving_points_and_overwrites_no_earlier_result(n, d, width, has_near_field):
     def repelled(kernels):
-        repulsion = make_repulsion("fft", "tsne", 1.0, 0.5, kernels, SINGLE_PROCESS)
+        repulsion = make_repulsion(Forces("fft", "tsne", 1.0, 0.5), kernels, SINGLE_PROCESS)
         repulsion.adapt(y, moving=False)
         assert bool(repulsion.layout.cutoff) == has_near_field
         return [tuple(repulsion(y * scale)[:2]) for scale in (1, 0.99, 0.98)]

@@ -20,7 +20,7 @@ on_each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 def search(X, k, mode, device="cpu", backend="auto", metric="euclidean"):
     """Return distances and indices in the caller's order, and the search's own result."""
     found = find_neighbors(as_matrix(X), k, Metric(metric), mode, make_context(X, device, backend=backend))
-    order = np.arange(len(X)) if found.order is None else to_numpy(found.order)
+    order = to_numpy(found.order.rows_at(torch.arange(len(X))))
     distances = to_numpy(found.distances).astype(np.float64) * 2.0**-found.exponent
     return distances[order.argsort()], order[to_numpy(found.indices)][order.argsort()], found
 

@@ -9,7 +9,7 @@ from torch_tsne import TSNEEmbedding, joint_probabilities
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.plain.tree import build_tree
-from torch_tsne.objective import make_repulsion
+from torch_tsne.objective import Forces, make_repulsion
 
 in_each_dimension = pytest.mark.parametrize("d", [1, 2, 3])
 by_each_method = pytest.mark.parametrize("method", ["fft", "barnes_hut"])
@@ -18,7 +18,7 @@ by_each_method = pytest.mark.parametrize("method", ["fft", "barnes_hut"])
 def errors(y, method, dof=1.0, angle=0.5, backend="auto"):
     """Return the relative errors of the force and of Z, against the formula."""
     repulsion = make_repulsion(
-        method, "tsne", dof, angle, select_kernels(backend, y.device, 1), SINGLE_PROCESS
+        Forces(method, "tsne", dof, angle), select_kernels(backend, y.device, 1), SINGLE_PROCESS
     )
     repulsion.adapt(y, moving=False)
     force, z, _ = repulsion(y)
@@ -48,7 +48,7 @@ def test_so_it_is_with_another_tail_in_plain_torch(device, method, d, dof):
 def test_points_may_change_places_on_a_grid_that_stays(device, backend, moving):
     y = make_map(800, 2, 400).to(device)
     grid, exact = (
-        make_repulsion(method, "tsne", 1.0, 0.5, select_kernels(backend, device, 1), SINGLE_PROCESS)
+        make_repulsion(Forces(method, "tsne", 1.0, 0.5), select_kernels(backend, device, 1), SINGLE_PROCESS)
         for method in ("fft", "exact")
     )
     plans = []
@@ -71,7 +71,9 @@ def test_at_angle_zero_the_tree_is_all_pairs_and_a_wider_angle_is_coarser(device
 def test_the_error_that_a_fit_reports_is_the_true_one(device):
     y = make_map(200, 2, 40).to(device)
     module = TSNEEmbedding(joint_probabilities(y, 5), y, method="barnes_hut", angle=0.9)
-    assert module.objective.force_error(y) == pytest.approx(errors(y, "barnes_hut", angle=0.9)[0], rel=0.01)
+    assert module.objective.repulsion.force_error(y) == pytest.approx(
+        errors(y, "barnes_hut", angle=0.9)[0], rel=0.01
+    )
 
 
 AWKWARD = {

@@ -4,12 +4,12 @@ import pytest
 
 from torch_tsne import TorchTSNE
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.optimize.schedule import make_schedule
+from torch_tsne.optimize.schedule import LINKED, TEXTBOOK, make_schedule
 
 SIZES = [10, 10**4, 10**5, 3 * 10**5, 10**6, 10**8]
 
 
-@pytest.fixture(params=[False, True], ids=["textbook", "long links"])
+@pytest.fixture(params=[TEXTBOOK, LINKED], ids=["textbook", "long links"])
 def schedule(request):
     def make(n, **parameters):
         return make_schedule(TSNEParams.checked(**TorchTSNE(**parameters).get_params()), n, request.param)

@@ -83,7 +83,7 @@ def test_a_slight_change_takes_a_short_run_that_hardly_moves_the_map(first, seco
     assert model.kl_divergence_ < 1.05 * cold(second).kl_divergence_
 
 
-@pytest.mark.filterwarnings("ignore:All rows")
+@pytest.mark.filterwarnings("ignore:All samples")
 @pytest.mark.parametrize(
     ("first", "second"),
     [

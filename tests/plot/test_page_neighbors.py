@@ -51,7 +51,7 @@ def test_a_search_that_reorders_the_samples_is_undone(write, monkeypatch):
 
     def approximate(matrix, k, metric, mode, context, **options):
         found = find_neighbors(matrix, k, metric, "approximate", context, **options)
-        orders.append(found.order)
+        orders.append(found.order.rows)
         return found
 
     monkeypatch.setattr(neighbors, "find_neighbors", approximate)

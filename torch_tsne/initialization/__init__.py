@@ -1,15 +1,14 @@
 """Where the points start."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
-from torch_tsne.core.global_weight import resolve_weight
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.params import TSNEParams
 from torch_tsne.initialization.spectral import spectral_coordinates
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.pca import principal_scores
@@ -26,26 +25,29 @@ MOST_DEPTH, MOST_RADIUS = 2.5, 5.0  # in that unit; an outlier that starts farth
 MAX_COORDINATE = 1e12  # squared distances must fit float32 with room to spare
 
 
-def checked_init(params: TSNEParams, n: int, context: Context) -> Tensor | None:
-    """Return the caller's coordinates for n samples, or None if `init` names a method."""
-    if isinstance(params.init, str):
-        return None
-    with context.comm.shared_errors():
-        return given_start(params.init, n, params.n_components, context.device, context.dtype)
+@dataclass(frozen=True, eq=False)
+class Start:
+    method: (
+        str  # "given", "random", "spectral", "pca", or "shaped", which is PCA in perspective where that helps
+    )
+    dimensions: int
+    given: Tensor | None = None
 
 
-def initial_embedding(features: Matrix | None, P: Affinities, params: TSNEParams, context: Context) -> Tensor:
-    """Return the coordinates that `init` names. Without features, "pca" means "spectral"."""
-    if params.init == "random":
-        return random_start(len(P), params.n_components, context)
-    if params.init == "pca" and features is not None:
-        if resolve_weight(params, features) and params.variant == "tsne":
-            return _linked_start(features, params.n_components, context)
-        return _bent(pca_start(features, params.n_components, context), BEND)
-    return shrunk(spectral_coordinates(P, params.n_components, context), context)
+def initial_embedding(features: Matrix, P: Graph, start: Start, context: Context) -> Tensor:
+    """Return the initial coordinates, in the caller's order."""
+    if start.given is not None:
+        return start.given
+    if start.method == "random":
+        return random_start(P.n, start.dimensions, context)
+    if start.method == "shaped":
+        return _shaped_start(features, start.dimensions, context)
+    if start.method == "pca":
+        return _bent(pca_start(features, start.dimensions, context), BEND)
+    return shrunk(spectral_coordinates(P, start.dimensions, context), context)
 
 
-def _linked_start(features: Matrix, dimensions: int, context: Context) -> Tensor:
+def _shaped_start(features: Matrix, dimensions: int, context: Context) -> Tensor:
     """Return the principal components, in perspective if they nearly show the whole of the data.
 
     Other data keeps a tiny start, whose growth sorts out the clusters that PCA lays on each other.

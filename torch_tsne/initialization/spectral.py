@@ -14,7 +14,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.tensors import CPU, add_rows, inverse_permutation, nonzero, sparse_product, take_rows
@@ -120,11 +120,10 @@ def _ritz_pairs(
     return vectors, values, pieces.total(weights * residuals.square()).sqrt()
 
 
-def _eigenvectors(P: Affinities, pieces: _Pieces, dimensions: int, context: Context) -> Tensor:
+def _eigenvectors(P: Graph, pieces: _Pieces, dimensions: int, context: Context) -> Tensor:
     """Return each piece's leading eigenvectors, of unit variance, by filtered subspace iteration."""
-    n, laplacian = len(P), _Laplacian(P._rows, len(P), context)
-    vectors = context.normal("spectral", n, dimensions + SPARE_VECTORS)
-    vectors = vectors if P._order is None else take_rows(vectors, P._order)
+    n, laplacian = P.n, _Laplacian(P.share, P.n, context)
+    vectors = P.order.inward(context.normal("spectral", n, dimensions + SPARE_VECTORS))
     cut = vectors.new_full((n, 1), HIGHEST_CUT)
     with context.stage("start", MOST_ROUNDS, "pass") as bar:
         for _ in range(MOST_ROUNDS):
@@ -153,12 +152,11 @@ def _lattice(count: int, dimensions: int) -> Tensor:
     return torch.nn.functional.pad(points[nearest], (0, dimensions - axes))
 
 
-def spectral_coordinates(P: Affinities, dimensions: int, context: Context) -> Tensor:
+def spectral_coordinates(P: Graph, dimensions: int, context: Context) -> Tensor:
     """Return centred coordinates of shape (n, dimensions), in the order of the samples."""
-    pieces = _find_pieces(P._rows, len(P), context)
+    pieces = _find_pieces(P.share, P.n, context)
     y = _eigenvectors(P, pieces, dimensions, context)
     scales = FILL * (pieces.sizes / pieces.sizes[0])[:, None] ** (1 / dimensions)
     places, scales = (each.to(y.dtype).to(y.device) for each in (_lattice(len(scales), dimensions), scales))
     y = y * pieces.spread(scales) + pieces.spread(places)
-    y = y - y.mean(dim=0)
-    return y if P._order is None else take_rows(y, inverse_permutation(P._order))
+    return P.order.outward(y - y.mean(dim=0))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import scipy.sparse as sp
 from torch import Tensor
@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
+from torch_tsne.core.order import Order
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.approximate import search_cells
 from torch_tsne.neighbors.blocks import Advance
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.foreign import nearest_foreign
-from torch_tsne.neighbors.new_rows import search_index
 from torch_tsne.neighbors.precomputed import nearest_given
 from torch_tsne.neighbors.sparse import SparseSpace
 from torch_tsne.utils.tensors import CPU
@@ -32,7 +32,7 @@ class Neighbors:
     indices: Tensor  # (share, k) int32
     exponent: int
     n: int
-    order: Tensor | None = None  # if given, rows and indices count in this order of the caller's samples
+    order: Order = field(default_factory=Order)  # in which rows and indices count
     recall: float = 1.0
     affinity_recall: float = 1.0
     # All n samples, in the caller's order, on enough principal axes to keep the neighbours under the 2-norm. Where the
@@ -49,7 +49,7 @@ def find_neighbors(
     """
     n, rows = len(matrix), context.comm.share(len(matrix))
     with context.stage("neighbors", len(rows)) as bar:
-        if not _is_approximated(matrix, k, metric, mode, context):
+        if resolve_mode(mode, matrix.shape, matrix.is_sparse, k, metric, context) == "exact":
             with context.comm.shared_errors():
                 return _exact(matrix, None, rows, k, metric, context, bar.update)
         space = PointSpace(matrix, metric, context)
@@ -57,28 +57,30 @@ def find_neighbors(
         found = search_cells(space.points, sample, metric.power, context, bar.update)
         distances, exponent = metric.from_norms(found.nearest.distances, space.scaling.exponent)
         sketch = None if found.scores is None else Matrix(found.scores)
-        return Neighbors(distances, found.nearest.indices, exponent, n, *found[1:-1], sketch)
+        return Neighbors(
+            distances, found.nearest.indices, exponent, n, Order(found.order), *found[2:-1], sketch
+        )
 
 
-def _is_approximated(matrix: Matrix, k: int, metric: Metric, mode: str, context: Context) -> bool:
-    if mode == "exact" or not metric.builtin or matrix.is_sparse:
-        return False
-    n, d = matrix.shape
+def resolve_mode(
+    mode: str, shape: tuple[int, int], is_sparse: bool, k: int, metric: Metric, context: Context
+) -> str:
+    """Return "exact" or "approximate", for the k nearest among samples of that shape."""
+    if not metric.builtin or is_sparse:
+        return "exact"
+    if mode != "auto":
+        return mode
+    n, d = shape
     rows = n * math.sqrt(max(1, d / FEATURES_AT_SWITCH))
-    return mode == "approximate" or (
-        rows > costs_of(context.kernels, context.device).exact_search_rows and k < n / 10
-    )
+    is_many = rows > costs_of(context.kernels, context.device).exact_search_rows
+    return "approximate" if is_many and k < n / 10 else "exact"
 
 
 def neighbors_of_new_rows(
-    matrix: Matrix | None, queries: Matrix, k: int, metric: Metric, context: Context, mode: str = "exact"
+    matrix: Matrix | None, queries: Matrix, k: int, metric: Metric, context: Context
 ) -> Neighbors:
-    """Return each query's nearest fitted samples, whatever the other queries. Precomputed ones need no matrix."""
+    """Return each query's nearest rows of the matrix, exactly. Precomputed ones need no matrix."""
     with context.stage("neighbors", len(queries)) as bar:
-        if matrix is not None and _is_approximated(matrix, k, metric, mode, context):
-            found, exponent = search_index(matrix, queries, k, metric, context, bar.update)
-            distances, exponent = metric.from_norms(found.distances, exponent)
-            return Neighbors(distances, found.indices, exponent, len(matrix))
         if matrix is not None and matrix.is_sparse and not queries.is_sparse:
             queries = Matrix(sp.csr_array(queries.read(slice(None), CPU).numpy()))
         return _exact(

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Field
-from torch_tsne.utils.tensors import precise_sum
+from torch_tsne.utils.tensors import nonzero, precise_sum, spaced, take_rows, widest_float
 
 PLAIN = Kernels()
+ERROR_SAMPLE = 256
 LEAST_Z = 1e-30  # on a very wide embedding every w may underflow
 
 
@@ -55,3 +56,17 @@ class Repulsion(ABC):
         if order is None:
             return Repelled(padded(field.force, rows, len(y)), z)
         return Repelled(self.fused.put(field.force, order[rows.start : rows.stop], len(y)), z)
+
+    def force_error(self, y: Tensor) -> float:
+        """Return the relative L2 error on some samples, against all pairs. It is at most 1."""
+        sample = spaced(len(y), ERROR_SAMPLE)
+        found = self.comm.all_reduce(self(y).force[sample].contiguous())
+        others = torch.ones(len(y), dtype=torch.int32, device=y.device)
+        others[sample] = 0
+        exact = self.fused.all_pairs(
+            take_rows(y, others.argsort(stable=True)), range(len(found)), self.dof
+        ).force
+        error, size = (
+            torch.linalg.vector_norm(each.to(widest_float(y.device))) for each in (found - exact, exact)
+        )
+        return float(error / nonzero(size.maximum(error)))

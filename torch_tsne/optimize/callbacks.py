@@ -1,22 +1,31 @@
 """Telling the caller's callbacks how a run goes."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.distributed.communicator import Communicator
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.inputs.validation import like_input
 from torch_tsne.results import State
 from torch_tsne.utils.cores import callers_torch_threads
 
 
+@dataclass(frozen=True, eq=False)
 class Callbacks:
     """The callbacks of one fit. They see the embedding as the same kind of array as X."""
 
-    def __init__(self, X: Any, params: TSNEParams, comm: Communicator) -> None:
-        self.X, self.functions, self.every, self.comm = X, params.callbacks, params.callback_every, comm
-        self.is_active = comm.any(bool(self.functions))
+    X: Any = None
+    functions: tuple[Callable[..., Any], ...] = ()
+    every: int = 1
+    comm: Communicator = SINGLE_PROCESS
+    is_active: bool = False  # on any rank
+
+    @classmethod
+    def of(cls, X: Any, params: TSNEParams, comm: Communicator) -> "Callbacks":
+        return cls(X, params.callbacks, params.callback_every, comm, comm.any(bool(params.callbacks)))
 
     def is_due(self, step: int) -> bool:
         return self.is_active and step > 0 and step % self.every == 0
@@ -26,6 +35,9 @@ class Callbacks:
         with self.comm.shared_errors(), callers_torch_threads():
             answers = [function(State(step, kl, like_input(y, self.X))) for function in self.functions]
         return self.comm.any(any(map(_is_true, answers)))
+
+
+NO_CALLBACKS = Callbacks()
 
 
 def _is_true(answer: Any) -> bool:

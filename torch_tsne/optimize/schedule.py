@@ -207,9 +207,8 @@ def _exaggerations(params: TSNEParams, is_open: bool) -> tuple[float, float]:
     return late * (early / late) ** left if is_open else early, late
 
 
-def make_schedule(params: TSNEParams, n: int, has_long_links: bool, is_open: bool = False) -> Schedule:
-    """Return the schedule of a cold fit on n samples. `is_open` says that it starts from a subsample's embedding."""
-    recipe = OPENED if is_open else LINKED if has_long_links and params.variant == "tsne" else TEXTBOOK
+def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
+    """Return the schedule of a fit on n samples."""
     steps, early_steps = _lengths(recipe, params, n)
     early, late = _momenta(params)
     automatic = params.learning_rate == "auto"
@@ -217,7 +216,7 @@ def make_schedule(params: TSNEParams, n: int, has_long_links: bool, is_open: boo
         recipe=recipe,
         steps=steps,
         early_steps=early_steps,
-        exaggerations=_exaggerations(params, is_open),
+        exaggerations=_exaggerations(params, recipe is OPENED),
         momenta=(float(early), float(late)),
         learning_rate=None if automatic else float(params.learning_rate),
         unit_rate=_unit_rate(n, params.variant),

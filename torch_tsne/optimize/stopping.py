@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.embedding import TSNEEmbedding
+from torch_tsne.objective import Evaluation
 from torch_tsne.optimize.schedule import Schedule
 
 CHECK_EVERY = 50
@@ -29,28 +30,27 @@ def measure_kl(module: TSNEEmbedding, step: int) -> float:
 
 
 class EarlyStopping:
-    """Keeps the history of the KL, and applies `n_iter_without_progress` and `min_grad_norm`."""
+    """Applies `n_iter_without_progress` and `min_grad_norm` to the loss that is minimised, whose P sums to `mass`."""
 
-    def __init__(self, module: TSNEEmbedding, schedule: Schedule, comm: Communicator) -> None:
-        self.module, self.schedule, self.comm = module, schedule, comm
-        self.history: list[tuple[int, float]] = []
-        self.best_step, self.best_kl = 0, math.inf
+    def __init__(self, schedule: Schedule, mass: int, comm: Communicator) -> None:
+        self.schedule, self.mass, self.comm = schedule, mass, comm
+        self.best_step, self.best_value = 0, math.inf
 
     def is_due(self, step: int) -> bool:
         return step > 0 and step % CHECK_EVERY == 0
 
-    def wants_stop(self, step: int, kl: float) -> bool:
-        """Record the KL, and return whether the run is to end. Early exaggeration is never cut short."""
-        self.history.append((step, kl))
+    def needs_value(self, step: int) -> bool:
+        """A run that is too short to lose its patience is spared the loss's logarithms."""
+        late = self.schedule.steps - self.schedule.early_steps
+        return self.is_due(step) and step > self.schedule.early_steps and late > self.schedule.patience
+
+    def wants_stop(self, step: int, found: Evaluation) -> bool:
+        """Return whether the run is to end. Early exaggeration is never cut short."""
         if step <= self.schedule.early_steps:
             return False
-        if kl < self.best_kl:
-            self.best_step, self.best_kl = step, kl
-        return self.comm.any(step - self.best_step > max(0, self.schedule.patience) or self._is_flat())
-
-    def _is_flat(self) -> bool:
-        """Return whether the gradient is negligible. Its norm falls as 1/√n on any data, so that is taken out."""
-        y = self.module.coordinates
-        assert y.grad is not None
-        scale = 1 / math.sqrt(len(y)) if self.module.variant == "sne" else math.sqrt(len(y))
-        return float(torch.linalg.vector_norm(y.grad)) * scale < self.schedule.min_gradient
+        if found.value is None or float(found.value) < self.best_value:
+            self.best_step, self.best_value = step, math.inf if found.value is None else float(found.value)
+        # The gradient's norm falls as 1/√n on any data, so that is taken out.
+        slope = float(torch.linalg.vector_norm(found.gradient)) * math.sqrt(len(found.gradient)) / self.mass
+        has_stalled = step - self.best_step > max(0, self.schedule.patience)
+        return self.comm.any(has_stalled or slope < self.schedule.min_gradient)

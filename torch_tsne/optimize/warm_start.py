@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_tsne.core.context import Context
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import shrunk
-from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.objective import Objective
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.loop import History, optimize
 from torch_tsne.optimize.schedule import Schedule
@@ -60,19 +60,17 @@ class Previous(NamedTuple):
         return last.to(context.dtype).to(context.device)
 
 
-def _with_points_moved(
-    module: TSNEEmbedding, mixture: SparseRows | None, turn: int, context: Context
-) -> Tensor:
+def _with_points_moved(module: TSNEEmbedding, objective: Objective, turn: int, context: Context) -> Tensor:
     """Return the embedding, with each point that P now ties to another place put on one of its neighbours there.
 
     A descent would not get it there: the pull weakens with distance, and the points on the way push it back.
     Each `turn` tries other neighbours. The module must have been measured as it is, so that its repulsion is planned.
     """
     divergence, y = module.objective, module.coordinates.detach()
-    P, order, n = divergence.P, divergence.order, len(y)
-    y = y if order is None else take_rows(y, order)
+    P, order, n = divergence.attraction.graph.share, divergence.attraction.graph.order, len(y)
+    y = order.inward(y)
     # What attracts in the fit must judge, or settled points would move. Its rows' points follow the embedding's.
-    trial = replace(P if mixture is None else mixture, first=n)
+    trial = replace(objective.attraction.graph.share, first=n)
 
     def energies(places: Tensor) -> Tensor:
         """Return each row's Σj −p log w, were its point alone to move. A row of P sums to about 1/n."""
@@ -91,25 +89,24 @@ def _with_points_moved(
         energy = energies(places)
         best, least = torch.where(energy < least, places, best), torch.minimum(energy, least)
     moved = context.comm.all_gather_rows(best)
-    return moved if order is None else context.kernels.put(moved, order, n)
+    return order.outward(moved)
 
 
-def _strain(module: TSNEEmbedding, mixture: SparseRows | None, schedule: Schedule) -> float:
+def _strain(module: TSNEEmbedding, objective: Objective, schedule: Schedule) -> float:
     """Return the KL that one plain step would shed, to first order. On a settled embedding it is near zero."""
     exaggeration = schedule.exaggerations[1]
-    module.compute_gradient(exaggeration, False, mixture)
-    gradient, module.coordinates.grad = module.coordinates.grad, None
-    assert gradient is not None
+    y = objective.attraction.graph.order.inward(module.coordinates.detach())
+    gradient = replace(objective, repulsion=module.objective.repulsion).analytic(y, exaggeration).gradient
     mass = len(gradient) if module.variant == "sne" else 1  # what P sums to
     return schedule.unit_rate / exaggeration / mass * float(precise_sum(gradient.square()))
 
 
-def _move_points(module: TSNEEmbedding, mixture: SparseRows | None, kl: float, context: Context) -> float:
+def _move_points(module: TSNEEmbedding, objective: Objective, kl: float, context: Context) -> float:
     """Move the points that are in the wrong place, given the present KL. Return the least KL that was seen."""
     y = module.coordinates.detach()
     for turn in range(ROUNDS):
         last = y.clone()
-        y.copy_(_with_points_moved(module, mixture, turn, context))
+        y.copy_(_with_points_moved(module, objective, turn, context))
         moved_kl = measure_kl(module, 0)
         if context.comm.any(moved_kl > (1 + MOST_CROWDING) * kl):  # each moved as if the others stayed
             y.copy_(last)
@@ -132,7 +129,7 @@ def _short(cold: Schedule) -> Schedule:
 
 def _resume(
     module: TSNEEmbedding,
-    mixture: SparseRows | None,
+    objective: Objective,
     kl: float,
     last_kl: float,
     cold: Schedule,
@@ -141,9 +138,9 @@ def _resume(
     """Prepare a module that holds the last embedding, whose KL under the new P is `kl`, and return its schedule."""
     y = module.coordinates.detach()
     if module.variant == "tsne":  # a Gaussian's pull does not weaken
-        kl = _move_points(module, mixture, kl, context)
+        kl = _move_points(module, objective, kl, context)
     fits = kl <= (1 + MOST_RISE) * last_kl and float(y.abs().max()) > OPEN
-    if context.comm.all(_strain(module, mixture, cold) <= MOST_STRAIN and fits):
+    if context.comm.all(_strain(module, objective, cold) <= MOST_STRAIN and fits):
         return _short(cold)
     y.copy_(shrunk(y, context))
     return cold
@@ -178,7 +175,7 @@ def _align(
 
 def refit(
     module: TSNEEmbedding,
-    mixture: SparseRows | None,
+    objective: Objective,
     last_kl: float,
     cold: Schedule,
     context: Context,
@@ -186,6 +183,6 @@ def refit(
 ) -> tuple[Schedule, History]:
     """Train a module that holds the last embedding and the new P. Return its schedule and its history."""
     last, kl = module.coordinates.detach().clone(), measure_kl(module, 0)
-    schedule = _resume(module, mixture, kl, last_kl, cold, context)
+    schedule = _resume(module, objective, kl, last_kl, cold, context)
     align = partial(_align, module, last, None if schedule is cold else kl, context=context)
-    return schedule, optimize(module, mixture, schedule, context, callbacks, finish=align)
+    return schedule, optimize(module, objective, schedule, context, callbacks, finish=align)

@@ -13,13 +13,15 @@ from torch import Tensor
 
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.neighbors.index import Index
 from torch_tsne.pca import Projection
-from torch_tsne.results import Reference, Report
+from torch_tsne.results import Report
 from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
@@ -40,7 +42,7 @@ _REPORT = (
 # The estimator's attributes that `pack` holds.
 PACKED = (
     *(f"{name}_" for name in (*_NUMBERS, "feature_names_in", "embedding", "affinities", "module", "report")),
-    "_reference",
+    "_index",
 )
 Packed = dict[str, Any]
 
@@ -61,16 +63,17 @@ def _require(holds: Any, part: str) -> None:
 
 
 def _pack_affinities(P: Affinities) -> Packed:
+    graph = graph_of(P)
     return {
-        "starts": _cpu(P._rows.starts),
-        "columns": _cpu(P._rows.columns),
-        "values": _cpu(P._rows.values),
-        "first_row": P._rows.first,
-        "order": None if P._order is None else _cpu(P._order),
+        "starts": _cpu(graph.share.starts),
+        "columns": _cpu(graph.share.columns),
+        "values": _cpu(graph.share.values),
+        "first_row": graph.share.first,
+        "order": None if graph.order.rows is None else _cpu(graph.order.rows),
         "sigmas": _cpu(P.sigmas),
         "perplexities": _cpu(P.perplexities),
         "neighbor_recall": P.neighbor_recall,
-        "conditional_entropy": P._conditional_entropy,
+        "conditional_entropy": graph.conditional_entropy,
     }
 
 
@@ -112,12 +115,12 @@ def _unpack_rows(packed: Tensor | Packed, device: torch.device) -> Matrix:
     return Matrix(csr)
 
 
-def _pack_reference(reference: Reference) -> Packed:
-    pca = reference.projection
+def _pack_index(index: Index) -> Packed:
+    pca = index.projection
     return {
-        "rows": None if reference.rows is None else _pack_rows(reference.rows),
-        "metric": reference.metric.name,
-        "metric_params": reference.metric.params,
+        "rows": None if index.rows is None else _pack_rows(index.rows),
+        "metric": index.metric.name,
+        "metric_params": index.metric.params,
         "pca": pca
         and {
             "origin": pca.scaling.origin,
@@ -128,15 +131,15 @@ def _pack_reference(reference: Reference) -> Packed:
     }
 
 
-def _unpack_reference(packed: Packed, n: int, columns: int, device: torch.device) -> Reference:
+def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) -> Index:
     metric, pca = Metric(packed["metric"], packed["metric_params"]), packed["pca"]
     if metric.is_precomputed:
         _require(columns == n, "distances")
-        return Reference(None, metric, None)
+        return Index(None, metric, None)
     rows = _unpack_rows(packed["rows"], device)
     _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "samples")
     projection = pca and Projection(Scaling(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
-    return Reference(rows, metric, projection)
+    return Index(rows, metric, projection, is_private=True)
 
 
 def pack(estimator: Any) -> Packed:
@@ -155,7 +158,7 @@ def pack(estimator: Any) -> Packed:
                 **{name: getattr(module, name) for name in _MODULE},
             },
             "affinities": _pack_affinities(estimator.affinities_),
-            "reference": _pack_reference(estimator._reference),
+            "reference": _pack_index(estimator._index),
             "report": {name: getattr(estimator.report_, name) for name in _REPORT},
         }
 
@@ -187,7 +190,7 @@ def unpack(packed: Packed) -> dict[str, Any]:
             "affinities_": P,
             "module_": TSNEEmbedding(P, module["coordinates"], **options),
             "report_": Report(**{name: packed["report"][name] for name in _REPORT}),
-            "_reference": _unpack_reference(packed["reference"], len(P), packed["n_features_in"], device),
+            "_index": _unpack_index(packed["reference"], len(P), packed["n_features_in"], device),
         }
     if packed["feature_names_in"]:
         attributes["feature_names_in_"] = np.array(packed["feature_names_in"], dtype=object)

@@ -5,23 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import CPU, inverse_permutation, take_rows
+from torch_tsne.utils.tensors import CPU, take_rows
 
 SCRAMBLE = (
     1024  # drops the leading 10 bits of a product of two floats, and leaves 12 or more that look random
 )
-
-
-def renumbered(table: Tensor, order: Tensor | None) -> Tensor:
-    """Return a table whose rows and links count in `order`."""
-    if order is None:
-        return table
-    table = take_rows(table, order)
-    return torch.where(table < 0, -1, take_rows(inverse_permutation(order).int(), table.clamp(min=0)))
 
 
 def symmetric(tables: Sequence[Tensor], weights: Sequence[float], context: Context) -> SparseRows:
@@ -38,16 +30,15 @@ def symmetric(tables: Sequence[Tensor], weights: Sequence[float], context: Conte
     return kernels.add(*(each.section(share.start, share.stop) for each in (forward, backward)))
 
 
-def thinned(P: Affinities, scale: float, floor: float, limit: float, context: Context) -> SparseRows:
+def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context) -> SparseRows:
     """Return scale · P + floor on P's entries, with those below the limit thinned out.
 
     Such a value v is kept with probability v / limit, and then as the limit, so every sum keeps its expectation.
     The draw for (i, j) is a function of one random number for i and one for j, and the same for (j, i).
     """
-    rows = P._rows
-    keys = torch.rand(len(P), generator=context.generator("thinning"), dtype=torch.float32, device=CPU)
-    keys = keys.to(context.device) + 1
-    keys = keys if P._order is None else take_rows(keys, P._order)
+    rows = P.share
+    keys = torch.rand(P.n, generator=context.generator("thinning"), dtype=torch.float32, device=CPU)
+    keys = P.order.inward(keys.to(context.device) + 1)
 
     def block(start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
         part = rows.section(start, stop)

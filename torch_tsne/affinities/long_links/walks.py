@@ -23,6 +23,5 @@ def walk_ends(neighbors: Neighbors, k: int, context: Context) -> Tensor:
     places = home.expand(n, WALKS)
     for _ in range(HOPS):
         choices = torch.randint(len(ranks), (n, WALKS), generator=generator, device=CPU).to(context.device)
-        choices = choices if neighbors.order is None else take_rows(choices, neighbors.order)
-        places = take_rows(exits, places.long() * len(ranks) + choices)
+        places = take_rows(exits, places.long() * len(ranks) + neighbors.order.inward(choices))
     return torch.where(places == home, -1, places)

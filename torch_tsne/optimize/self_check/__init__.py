@@ -9,12 +9,12 @@ from functools import partial
 
 import torch
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.index import Index
 from torch_tsne.optimize.self_check.affinities import affinity_error, search_error
 from torch_tsne.optimize.self_check.gradient import gradient_error
 from torch_tsne.optimize.self_check.sampling import TOLERANCE
@@ -23,21 +23,22 @@ TRUSTED = {"cpu"}  # kinds of device that the tests have run on
 _passed: set[tuple[object, ...]] = set()
 
 
-def check_neighbors(X: Matrix, neighbors: Neighbors, metric: Metric, context: Context) -> None:
+def check_neighbors(index: Index, neighbors: Neighbors, context: Context) -> None:
     """Raise unless the search has measured its distances right. Other metrics than ours ran on the CPU anyway."""
-    if metric.builtin:
-        route = metric.builtin, X.is_sparse, neighbors.order is None
+    X, metric = index.rows, index.metric
+    if X is not None and metric.builtin and not isinstance(index.known, Matrix):
+        route = metric.builtin, X.is_sparse, neighbors.order.rows is None
         _once("the neighbour search", route, context, partial(search_error, X, neighbors, metric, context))
 
 
 def check_affinities(
-    P: Affinities, neighbors: Neighbors, k: int, perplexities: tuple[float, ...], context: Context
+    P: Graph, neighbors: Neighbors, k: int, perplexities: tuple[float, ...], context: Context
 ) -> None:
     """Raise unless P is what the CPU makes of the same neighbours."""
     _once("P", (), context, partial(affinity_error, P, neighbors, k, perplexities, context))
 
 
-def check_gradient(module: TSNEEmbedding, P: Affinities, context: Context) -> None:
+def check_gradient(module: TSNEEmbedding, context: Context) -> None:
     """Raise unless the module's gradient at its present coordinates is the CPU's."""
     route = (
         module.resolved_method(),
@@ -46,7 +47,7 @@ def check_gradient(module: TSNEEmbedding, P: Affinities, context: Context) -> No
         module.dof == 1,
         module.gradient,
     )
-    _once("the gradient", route, context, partial(gradient_error, module, P, context))
+    _once("the gradient", route, context, partial(gradient_error, module, context))
 
 
 def _once(what: str, route: tuple[object, ...], context: Context, measure: Callable[[], float]) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
@@ -34,7 +34,7 @@ def search_error(X: Matrix, neighbors: Neighbors, metric: Metric, context: Conte
     found = fetched(neighbors.distances, rows)[:, :k].double()
     own = rows + share.start
     wanted = torch.cat([own, listed.flatten(), drawn(len(X), room, "others", context)]).unique()
-    part, queries = (_on_cpu(X, each, neighbors.order) for each in (wanted, own))
+    part, queries = (_on_cpu(X, neighbors.order.rows_at(each)) for each in (wanted, own))
     truth = neighbors_of_new_rows(part, queries, len(part), metric, Context(CPU, torch.float64, Kernels()))
     ascending = times_power_of_two(truth.distances.double(), neighbors.exponent - truth.exponent)
     expected = ascending.gather(1, truth.indices.argsort(dim=1)).gather(1, torch.searchsorted(wanted, listed))
@@ -49,16 +49,15 @@ def search_error(X: Matrix, neighbors: Neighbors, metric: Metric, context: Conte
     return float(torch.maximum(wrong, missed * (missed > 0.5)).median())
 
 
-def _on_cpu(X: Matrix, rows: Tensor, order: Tensor | None) -> Matrix:
-    rows = rows if order is None else fetched(order, rows)
+def _on_cpu(X: Matrix, rows: Tensor) -> Matrix:
     return Matrix(fetched(X.source, rows) if isinstance(X.source, Tensor) else X.source[rows.numpy()])
 
 
 def affinity_error(
-    P: Affinities, neighbors: Neighbors, k: int, perplexities: tuple[float, ...], context: Context
+    P: Graph, neighbors: Neighbors, k: int, perplexities: tuple[float, ...], context: Context
 ) -> float:
     """Return the largest share of a sampled row of P that is not (p(j|i) + p(i|j)) / 2n."""
-    comm, share = context.comm, P._rows.rows
+    comm, share = context.comm, P.share.rows
     sample = drawn(neighbors.n, SAMPLES, "P", context).sort().values
     is_own = (sample >= share.start) & (sample < share.stop)
     entries = entries_of(P, sample[is_own] - share.start)

@@ -6,12 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
 from torch_tsne.core.context import Context
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels import Kernels, similarity
-from torch_tsne.objective import make_repulsion
+from torch_tsne.objective import Forces, make_repulsion
 from torch_tsne.objective.fft import FFTRepulsion
 from torch_tsne.objective.repulsion import Repelled
 from torch_tsne.optimize.self_check.sampling import SAMPLES, TOLERANCE, drawn, entries_of
@@ -22,19 +21,15 @@ Z_ROWS, Z_COLUMNS = 1024, 8192  # the pairs from which Z is estimated
 COARSE = 0.03  # an error in the repulsion that the FFT grid or the tree explains
 
 
-def gradient_error(module: TSNEEmbedding, P: Affinities, context: Context) -> float:
+def gradient_error(module: TSNEEmbedding, context: Context) -> float:
     """Return the larger relative error of the gradient's two parts, which at the optimum cancel."""
-    y, order = module.coordinates.detach().cpu(), slice(None) if P._order is None else P._order.cpu()
-    gradients = []
-    for exaggeration in (0.0, 1.0):
-        module.compute_gradient(exaggeration, with_kl=False)
-        assert module.coordinates.grad is not None
-        gradients.append(module.coordinates.grad.cpu()[order].double())
-    module.coordinates.grad = None
-    rows = drawn(len(P._rows.rows), SAMPLES, "gradient", context)
+    P, evaluate = module.objective.attraction.graph, getattr(module.objective, module.gradient)
+    y = P.order.inward(module.coordinates.detach())
+    gradients = [evaluate(y, exaggeration).gradient.cpu().double() for exaggeration in (0.0, 1.0)]
+    rows = drawn(len(P.share.rows), SAMPLES, "gradient", context)
     if not len(rows):
         return 0.0
-    y, own, dof = y[order].double(), rows + P._rows.first, similarity.dof_of(module.variant, module.dof)
+    y, own, dof = y.cpu().double(), rows + P.share.first, similarity.dof_of(module.variant, module.dof)
     pulls = []
     for i, (j, p) in zip(own, entries_of(P, rows), strict=True):
         offset = y[i] - y[j]
@@ -71,7 +66,7 @@ def _repulsion_error(
 def _same_method_on_cpu(module: TSNEEmbedding, y: Tensor) -> Repelled:
     """The FFT grid must be the device's: the CPU would choose another, with another error."""
     original, method = module.objective.repulsion, module.resolved_method()
-    twin = make_repulsion(method, "tsne", module.dof, module.angle, Kernels(), SINGLE_PROCESS)
+    twin = make_repulsion(Forces(method, "tsne", module.dof, module.angle), Kernels(), SINGLE_PROCESS)
     if isinstance(twin, FFTRepulsion) and isinstance(original, FFTRepulsion) and original.layout:
         twin._adopt(original.layout, y)
     twin.adapt(y, moving=False)

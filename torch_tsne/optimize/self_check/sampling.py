@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities import Affinities
+from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.utils.tensors import CPU, take_rows
 
@@ -19,10 +19,10 @@ def fetched(values: Tensor, rows: Tensor) -> Tensor:
     return take_rows(values, rows.to(values.device)).cpu()
 
 
-def entries_of(P: Affinities, rows: Tensor) -> list[tuple[Tensor, Tensor]]:
+def entries_of(P: Graph, rows: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Return the columns and values of some of this rank's rows of P."""
-    bounds = fetched(P._rows.starts, torch.stack([rows, rows + 1], dim=1)).tolist()
+    bounds = fetched(P.share.starts, torch.stack([rows, rows + 1], dim=1)).tolist()
     spans = [torch.arange(start, stop, device=CPU) for start, stop in bounds]
     entries, lengths = torch.cat([rows[:0], *spans]), list(map(len, spans))
-    columns, values = fetched(P._rows.columns, entries).long(), fetched(P._rows.values, entries).double()
+    columns, values = fetched(P.share.columns, entries).long(), fetched(P.share.values, entries).double()
     return list(zip(columns.split(lengths), values.split(lengths), strict=True))

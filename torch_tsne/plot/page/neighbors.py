@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
 from torch_tsne.core.constraints import check_parameters
@@ -16,6 +17,7 @@ from torch_tsne.plot.labels import as_text
 from torch_tsne.plot.page.encoding import encode_counts, encode_floats
 from torch_tsne.plot.page.sequences import is_sequence
 from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.tensors import CPU
 
 NEIGHBORS = 10  # the default of quality.neighbor_recall, so that the two agree
 MAX_DISTANCES = 2_000_000  # past this many, the neighbours are listed without them, in half the bytes
@@ -87,9 +89,7 @@ def _search(X: Any, name: str, n: int, k: int, metric: Any) -> tuple[np.ndarray,
     indices = np.where(
         np.isfinite(distances), np.pad(to_numpy(found.indices), padding), np.arange(n)[:, None]
     )
-    if found.order is None:
-        return indices, distances
-    order = to_numpy(found.order)
+    order = to_numpy(found.order.rows_at(torch.arange(n, device=CPU)))
     places = np.argsort(order)
     return order[indices][places], distances[places]
 

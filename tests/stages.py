@@ -1,0 +1,33 @@
+"""The values behind a fit, for the tests that hold one of them against a formula."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from tests.samples import to_numpy
+from torch_tsne import TorchTSNE
+from torch_tsne.core.context import context_for
+from torch_tsne.core.params import TSNEParams
+from torch_tsne.fit import build_index, pose
+from torch_tsne.inputs.validation import as_input
+from torch_tsne.plan import make_plan
+
+
+def planned(X, **parameters):
+    """Return the matrix, the plan and the context of a fit."""
+    params = TSNEParams.checked(**TorchTSNE(**{"random_state": 0, **parameters}).get_params())
+    matrix, context = as_input(X, params.metric), context_for(X, params)
+    return matrix, make_plan(params, matrix, context), context
+
+
+def posed(X, **parameters):
+    """Return the problem that a fit would solve."""
+    matrix, plan, context = planned(X, **parameters)
+    return pose(build_index(matrix, plan, context), plan, context)
+
+
+def dense(graph):
+    """Return a Graph as a float64 array, in the caller's order."""
+    rows = graph.share
+    whole = sp.csr_array(tuple(map(to_numpy, (rows.values, rows.columns, rows.starts))), shape=(graph.n,) * 2)
+    places = np.arange(graph.n) if graph.order.rows is None else np.argsort(to_numpy(graph.order.rows))
+    return whole.toarray()[places][:, places].astype(np.float64)

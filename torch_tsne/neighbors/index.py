@@ -1,0 +1,124 @@
+"""The samples of a fit as something to search, first for their own neighbours and later for those of new samples."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+
+from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.metrics import Metric
+from torch_tsne.inputs.validation import as_matrix
+from torch_tsne.neighbors import Neighbors, find_neighbors, neighbors_of_new_rows, resolve_mode
+from torch_tsne.neighbors.blocks import collect
+from torch_tsne.neighbors.dense import PointSpace
+from torch_tsne.neighbors.equal import spread_ties
+from torch_tsne.neighbors.inverted_file import InvertedFile
+from torch_tsne.neighbors.trial import tried_index
+from torch_tsne.pca import Projection, reduce
+from torch_tsne.utils.tensors import CPU
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    metric: Metric
+    pca_components: int | None
+    n_neighbors: int
+    perplexities: tuple[float, ...]  # the approximate search takes most care of what weighs most at these
+    mode: str  # "exact" or "approximate"
+
+
+class Space(NamedTuple):
+    """Samples without missing values, and how to measure between them."""
+
+    samples: Matrix
+    metric: Metric
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    rows: Matrix | None  # after the projection; a fitted model keeps none of precomputed distances
+    metric: Metric
+    projection: Projection | None = None
+    known: Matrix | Neighbors | None = (
+        None  # a caller's graph, or an earlier search, which replaces the search
+    )
+    is_private: bool = False  # whether the rows are out of the caller's reach
+    _built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def build(cls, X: Matrix, plan: SearchPlan, context: Context, graph: Matrix | None = None) -> "Index":
+        """Return the index of X, which it reads where it lies."""
+        if plan.metric.allows_nan and plan.pca_components is not None:
+            X = as_matrix(X.source)  # PCA cannot take missing values
+        rows, projection = reduce(X, plan.pca_components, context)
+        return cls(rows, plan.metric, projection, graph)
+
+    def neighbors(self, plan: SearchPlan, context: Context) -> Neighbors:
+        """Return the neighbours of the index's own samples."""
+        if isinstance(self.known, Neighbors):
+            return self.known
+        if self.known is not None:
+            return find_neighbors(self.known, plan.n_neighbors, Metric("precomputed"), "exact", context)
+        assert self.rows is not None
+        return find_neighbors(self.rows, plan.n_neighbors, self.metric, plan.mode, context, plan.perplexities)
+
+    def space(self, neighbors: Neighbors) -> Space:
+        """Return what the start and the long links read: the search's sketch, or else the samples.
+
+        A missing value becomes its feature's mean.
+        """
+        if neighbors.sketch is not None:
+            return Space(neighbors.sketch, Metric())
+        assert self.rows is not None
+        if not self.metric.allows_nan or self.rows.is_sparse:
+            return Space(self.rows, self.metric)
+        values = self.rows.read(slice(None), CPU)
+        filled = torch.where(values.isnan(), values.nanmean(dim=0).nan_to_num(), values)
+        return Space(Matrix(filled), self.metric)
+
+    def private(self, device: torch.device) -> "Index":
+        """Return an index that later changes to X cannot reach."""
+        if self.is_private or self.rows is None or self.metric.is_precomputed:
+            return self
+        return replace(self, rows=self.rows.copy(device), is_private=True)
+
+    def kept(self, device: torch.device) -> "Index":
+        """Return what a fitted model keeps."""
+        index = self.private(device)
+        return replace(index, rows=None if self.metric.is_precomputed else index.rows, known=None)
+
+    def encode(self, X: Matrix, context: Context) -> Matrix:
+        """Return new samples as the index holds its own."""
+        return X if self.projection is None else self.projection.apply(X, context)
+
+    def query(self, queries: Matrix, k: int, mode: str, context: Context) -> Neighbors:
+        """Return the k nearest of the index's samples to each encoded query, whatever the other queries."""
+        rows = self.rows
+        if rows is None or resolve_mode(mode, rows.shape, rows.is_sparse, k, self.metric, context) == "exact":
+            return neighbors_of_new_rows(rows, queries, k, self.metric, context)
+        with context.stage("neighbors", len(queries)) as bar:
+            space, cells = self._inverted_file(rows, k, context)
+            points = space.encode(queries)
+            found = collect(
+                range(len(points)),
+                k,
+                cells.row_bytes(k),
+                points,
+                lambda start, stop: cells.search(points[start:stop], k),
+                bar.update,
+            )
+            spread_ties(found, points, None, space.points, self.metric.power, context.kernels)
+            distances, exponent = self.metric.from_norms(found.distances, space.scaling.exponent)
+            return Neighbors(distances, found.indices, exponent, len(rows))
+
+    def _inverted_file(self, rows: Matrix, k: int, context: Context) -> tuple[PointSpace, InvertedFile]:
+        """It is built at the first query, from the rows alone, so that a loaded model gets the same."""
+        settings = k, context.device, context.dtype, type(context.kernels), dict(vars(context.kernels))
+        if (built := self._built.get("cells")) is None or built[0] != settings:
+            context = replace(context, seed=0)
+            space = PointSpace(rows, self.metric, context)
+            sample = space.sample(k, (), context)
+            cells = tried_index(space.points, sample, self.metric.power, context, has_offers=False)
+            built = self._built["cells"] = settings, space, cells
+        return built[1:]

@@ -1,0 +1,68 @@
+"""The repulsion between all points, by three methods, and the choice among them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torch_tsne.core.constraints import MAX_FAST_DIMENSIONS
+from torch_tsne.distributed.communicator import Communicator
+from torch_tsne.kernels import Kernels
+from torch_tsne.kernels.costs import costs_of
+from torch_tsne.objective.barnes_hut import BarnesHut
+from torch_tsne.objective.exact import AllPairs, GaussianPairs
+from torch_tsne.objective.fft import FFTRepulsion
+from torch_tsne.objective.repulsion import Repulsion
+from torch_tsne.utils.warnings import warn
+
+# All pairs get a warning from this many times the samples at which an FFT grid is as quick in 3-D, and at the latest
+# from MANY samples.
+SLOW, MANY = 10, 100_000
+
+
+@dataclass(frozen=True)
+class Forces:
+    """The kernel between two points, and how their repulsion is summed."""
+
+    method: str  # "exact", "all_pairs", "fft" or "barnes_hut"
+    variant: str
+    dof: float
+    angle: float
+
+
+def resolve_forces(options: Any, shape: tuple[int, ...], kernels: Kernels, device: torch.device) -> Forces:
+    """Return the Forces that `options` names in attributes of the same names, with "auto" replaced."""
+    (n, dimensions), method = shape, options.method
+    if method == "auto":
+        has_grid = options.variant == "tsne" and dimensions <= MAX_FAST_DIMENSIONS
+        is_many = has_grid and n > costs_of(kernels, device).all_pairs_rows[dimensions - 1]
+        method = "fft" if is_many else "all_pairs"
+    return Forces(method, options.variant, float(options.dof), float(options.angle))
+
+
+def warn_if_quadratic(options: Any, shape: tuple[int, ...], kernels: Kernels, device: torch.device) -> None:
+    """Warn if `options.method`, `.variant` and `.angle` come to all pairs of many samples, without saying so."""
+    n, dimensions = shape
+    if options.method == "exact" or n <= min(MANY, SLOW * costs_of(kernels, device).all_pairs_rows[-1]):
+        return
+    if options.variant != "tsne":
+        cause, way_out = f'variant="{options.variant}"', 'Use variant="tsne"'
+    elif dimensions > MAX_FAST_DIMENSIONS:
+        cause, way_out = f"n_components={dimensions}", f"Use n_components={MAX_FAST_DIMENSIONS} or less"
+    elif options.method == "barnes_hut" and options.angle == 0:
+        cause, way_out = "angle=0", 'Use method="auto" or a larger angle'
+    else:
+        return
+    warn(
+        f"With {cause}, the repulsion is quadratic in the number of samples: every iteration visits all "
+        f"{n * (n - 1):.1e} pairs of the {n:,} samples, which is {(n / 10_000) ** 2:,.0f} times the work of 10,000. "
+        f"{way_out}, whose cost is about linear, or fit on some of the samples and place the rest with transform."
+    )
+
+
+def make_repulsion(forces: Forces, kernels: Kernels, comm: Communicator) -> Repulsion:
+    if forces.variant != "tsne":
+        return GaussianPairs(kernels, comm, by_row=forces.variant == "sne")
+    if forces.method == "barnes_hut":
+        return BarnesHut(kernels, comm, forces.dof, forces.angle)
+    return (FFTRepulsion if forces.method == "fft" else AllPairs)(kernels, comm, forces.dof)

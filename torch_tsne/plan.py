@@ -1,0 +1,97 @@
+"""Every decision behind a fit. Each "auto" is resolved here, once, and the stages only follow the result."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from torch_tsne.affinities.joint import neighbor_count
+from torch_tsne.affinities.long_links import Links
+from torch_tsne.calibration import feasible_perplexities
+from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.params import TSNEParams
+from torch_tsne.embedding import MODULE_OPTIONS
+from torch_tsne.initialization import Start, given_start, subsample
+from torch_tsne.neighbors import resolve_mode
+from torch_tsne.neighbors.index import SearchPlan
+from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
+from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedule, make_schedule
+
+AUTO_WEIGHT = 0.175  # of the long links, measured together with its division among their kinds
+
+
+@dataclass(frozen=True)
+class Plan:
+    search: SearchPlan
+    links: Links | None
+    start: Start
+    forces: Forces
+    schedule: Schedule
+    module_options: dict[str, Any]
+    subsample: "Plan | None" = None  # if there is one, its fit replaces `start`
+
+
+def make_plan(params: TSNEParams, X: Matrix, context: Context) -> Plan:
+    """Return the plan for X. What is wrong with it, or will be slow, is said here, before any work."""
+    n, d = X.shape
+    is_sparse = X.is_sparse and params.pca_components is None
+    searched = n, min(d, params.pca_components or d)
+    plan = _plan(params, searched, is_sparse, context)
+    feasible_perplexities(params.perplexity, n)
+    warn_if_quadratic(params, (n, params.n_components), context.kernels, context.device)
+    # Where the distances are slow to compute, a subsample would not pay.
+    is_quick = bool(params.metric.builtin) and not is_sparse
+    is_default = plan.start.method == "shaped" and params.early_exaggeration_iter == "auto"
+    if not (n > LARGE and is_quick and is_default):
+        return plan
+    unhurried = replace(params, max_iter=None, learning_rate="auto")
+    small = _plan(unhurried, (subsample.SIZE, searched[1]), False, context)
+    slow = replace(small.schedule, early_steps=round(subsample.SLOWDOWN * small.schedule.early_steps))
+    return replace(
+        plan,
+        subsample=replace(small, schedule=replace(slow, steps=slow.opening)),
+        schedule=make_schedule(params, n, OPENED),
+    )
+
+
+def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: Context) -> Plan:
+    """Return the plan without a subsample, for samples of that shape after any PCA."""
+    n, links = shape[0], _links(params, is_graph=is_sparse and params.metric.is_precomputed)
+    # The long links come with a start and a schedule of their own, which were tuned together with them.
+    is_linked = links is not None and params.variant == "tsne"
+    perplexities = feasible_perplexities(params.perplexity, n, warn=False)
+    k = neighbor_count(perplexities, n, None if params.method == "exact" else "auto")
+    mode = resolve_mode(params.neighbors, shape, is_sparse, k, params.metric, context)
+    return Plan(
+        SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
+        links,
+        _start(params, n, is_linked, context),
+        resolve_forces(params, (n, params.n_components), context.kernels, context.device),
+        make_schedule(params, n, LINKED if is_linked else TEXTBOOK),
+        {name: getattr(params, name) for name in MODULE_OPTIONS},
+    )
+
+
+def _links(params: TSNEParams, is_graph: bool) -> Links | None:
+    """A graph holds only each sample's neighbours, and nothing on distant pairs."""
+    is_textbook = params.method == "exact" or params.variant != "tsne" or is_graph
+    weight = params.global_weight
+    if not (weight := (0.0 if is_textbook else AUTO_WEIGHT) if isinstance(weight, str) else float(weight)):
+        return None
+    # New links at each warm refit would move the embedding.
+    draws_anew = params.warm_start and not isinstance(params.random_state, Integral)
+    links = Links(weight, seed=0 if draws_anew else None)
+    if is_graph:
+        links = replace(links, near=0.0, far=0.0)
+    # A dense P has no outer neighbours, and is to be used whole.
+    return replace(links, outer=0.0, thin_below=0.0) if params.method == "exact" else links
+
+
+def _start(params: TSNEParams, n: int, is_linked: bool, context: Context) -> Start:
+    if not isinstance(params.init, str):
+        with context.comm.shared_errors():
+            given = given_start(params.init, n, params.n_components, context.device, context.dtype)
+        return Start("given", params.n_components, given)
+    if params.init == "pca" and params.metric.is_precomputed:
+        return Start("spectral", params.n_components)
+    return Start("shaped" if params.init == "pca" and is_linked else params.init, params.n_components)
