@@ -1,11 +1,11 @@
 """Every decision behind a fit. Each "auto" is resolved here, once, and the stages only follow the result."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 from torch_tsne.affinities.joint import neighbor_count
 from torch_tsne.affinities.long_links import Links
+from torch_tsne.affinities.long_links.choice import links_for
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
@@ -16,8 +16,6 @@ from torch_tsne.neighbors import resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
 from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedule, make_schedule
-
-AUTO_WEIGHT = 0.175  # of the long links, measured together with its division among their kinds
 
 
 @dataclass(frozen=True)
@@ -56,7 +54,7 @@ def make_plan(params: TSNEParams, X: Matrix, context: Context) -> Plan:
 
 def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: Context) -> Plan:
     """Return the plan without a subsample, for samples of that shape after any PCA."""
-    n, links = shape[0], _links(params, is_graph=is_sparse and params.metric.is_precomputed)
+    n, links = shape[0], links_for(params, is_graph=is_sparse and params.metric.is_precomputed)
     # The long links come with a start and a schedule of their own, which were tuned together with them.
     is_linked = links is not None and params.variant == "tsne"
     perplexities = feasible_perplexities(params.perplexity, n, warn=False)
@@ -70,21 +68,6 @@ def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: 
         make_schedule(params, n, LINKED if is_linked else TEXTBOOK),
         {name: getattr(params, name) for name in MODULE_OPTIONS},
     )
-
-
-def _links(params: TSNEParams, is_graph: bool) -> Links | None:
-    """A graph holds only each sample's neighbours, and nothing on distant pairs."""
-    is_textbook = params.method == "exact" or params.variant != "tsne" or is_graph
-    weight = params.global_weight
-    if not (weight := (0.0 if is_textbook else AUTO_WEIGHT) if isinstance(weight, str) else float(weight)):
-        return None
-    # New links at each warm refit would move the embedding.
-    draws_anew = params.warm_start and not isinstance(params.random_state, Integral)
-    links = Links(weight, seed=0 if draws_anew else None)
-    if is_graph:
-        links = replace(links, near=0.0, far=0.0)
-    # A dense P has no outer neighbours, and is to be used whole.
-    return replace(links, outer=0.0, thin_below=0.0) if params.method == "exact" else links
 
 
 def _start(params: TSNEParams, n: int, is_linked: bool, context: Context) -> Start:

@@ -14,7 +14,7 @@ from torch_tsne.kernels import BACKENDS
 from torch_tsne.utils.devices import DTYPES, dtype_name
 from torch_tsne.utils.isolation import import_quietly
 
-MAX_FAST_DIMENSIONS = 3  # for the FFT grid and the tree
+MAX_FAST_DIMENSIONS = 3  # for the FFT grid
 
 
 class Rule(NamedTuple):
@@ -140,7 +140,7 @@ def check_parameters(**values: Any) -> None:
 
 def check_method(method: str, dimensions: int, variant: str) -> None:
     """Raise if the method cannot serve this kind of embedding."""
-    if method in ("fft", "barnes_hut") and dimensions > MAX_FAST_DIMENSIONS:
+    if method == "fft" and dimensions > MAX_FAST_DIMENSIONS:
         raise ValueError(
             f'method="{method}" serves 1 to 3 dimensions, and n_components is {dimensions}. Use method="auto".'
         )
