@@ -14,7 +14,7 @@ from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.kernels import similarity
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import require
-from torch_tsne.utils.tensors import CPU, nonzero, pairwise_norms, spaced, widest_float
+from torch_tsne.utils.tensors import CPU, nonzero, pairwise_norms, spaced, widest_float, zero_padded
 
 BYTES_PER_PAIR = 80  # the matrices alive at once, autograd's included
 CENTRE_SAMPLES = 15  # their median is the origin, so a few outliers cannot move it
@@ -195,7 +195,7 @@ def _off_diagonal(square: Tensor) -> Tensor:
 def _with_diagonal(rows: Tensor) -> Tensor:
     """Undo `_off_diagonal`, with zeros."""
     n = len(rows)
-    return nn.functional.pad(nn.functional.pad(rows.view(n - 1, n), (0, 1)).flatten(), (1, 0)).view(n, n)
+    return zero_padded(zero_padded(rows.view(n - 1, n), 0, 1).flatten(), 1, 0).view(n, n)
 
 
 def _plain(option: Any) -> Any:

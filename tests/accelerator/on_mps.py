@@ -68,6 +68,8 @@ def test_scattered_sums_and_their_gradients_match_the_hosts(monkeypatch):
             tensors.sum_fractions(P.values, P.columns.long(), 75, 2**21),
             tensors.max_of_runs(P.values, P.entry_rows(), 75),
             tensors.sparse_product(P.starts, P.columns, P.values, y.detach()),
+            tensors.zero_padded(P.values, 1, 0),
+            tensors.zero_padded(y.detach(), 2, 3, dim=0),
             tensors.pairwise_norms(y.detach()[:50], y.detach(), 1),
             tensors.pairwise_norms(y.detach().view(7, 10, 2)[:, :3], y.detach().view(7, 10, 2), 2),
         ]

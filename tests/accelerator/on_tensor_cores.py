@@ -1,13 +1,15 @@
-"""The exact search where matrix products round their factors. `test_stand_in.py` runs this file."""
+"""The exact search where products round their factors, and `cdist` is bounded. `test_stand_in.py` runs this file."""
 
 import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
 
+from tests.accelerator import stand_in
 from tests.accelerator.stand_in import DEVICE, accelerator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.plain.products import product_bits
+from torch_tsne.utils import tensors
 
 
 @pytest.fixture(params=[24, 11, 8], ids=["float32", "TF32", "bfloat16"])
@@ -34,3 +36,20 @@ def test_the_search_finds_the_right_neighbours_in_one_pass_of_products(log, kind
     names = [label.split()[0] for label in log.operations.elements()]
     assert (names.count("topk"), names.count("cdist_forward")) == (1, 0)
     assert names.count("addmm") == {24: 1, 11: 3, 8: 6}[log.product_bits]
+
+
+@pytest.mark.parametrize(
+    "shapes", [((70, 3), (50, 3)), ((2, 3), (300, 3)), ((9, 6, 3), (9, 5, 3)), ((2, 20, 3),) * 2]
+)
+def test_no_call_of_cdist_has_more_pairs_than_rocm_can_launch(monkeypatch, shapes):
+    assert tensors.MOST_PAIRS < stand_in.ROCM_PAIRS
+    monkeypatch.setattr(tensors, "MOST_PAIRS", 100)
+    monkeypatch.setattr(stand_in, "ROCM_PAIRS", 101)
+    a, b = (
+        torch.randn(shape, generator=torch.Generator().manual_seed(seed)) for seed, shape in enumerate(shapes)
+    )
+    with accelerator():
+        with pytest.raises(RuntimeError, match="ROCm"):
+            torch.cdist(a.to(DEVICE), b.to(DEVICE), 1)
+        found = tensors.pairwise_norms(a.to(DEVICE), b.to(DEVICE), 1).cpu()
+    torch.testing.assert_close(found, (a.unsqueeze(-2) - b.unsqueeze(-3)).abs().sum(dim=-1))

@@ -37,6 +37,7 @@ WAITING |= {"unique_dim", "unique_consecutive", "linalg_check_errors", "linalg_e
 # On CUDA and floats these differ from run to run, or raise under torch.use_deterministic_algorithms(True).
 UNREPEATABLE = {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put", "cumsum", "bincount"}
 UNREPEATABLE |= {"histc", "median.dim", "nanmedian.dim", "kthvalue"}
+ROCM_PAIRS = 2**24
 FLOATS_ONLY = {"mm", "addmm", "bmm", "baddbmm", "mv", "dot"}
 PRODUCTS = {"mm", "addmm", "bmm", "baddbmm"}
 INDEXING = {"index", "index_put", "index_put_impl"}  # their indices may be on the host
@@ -108,6 +109,8 @@ def _check(name, full_name, arguments, tensors):
     unrepeatable = {name, full_name} & UNREPEATABLE and not {"amin", "amax"} & {str(a) for a in arguments[4:]}
     if unrepeatable and any(t.is_floating_point() for t in tensors):
         raise RuntimeError(f"{full_name} is not repeatable on CUDA")
+    if name == "cdist_forward" and math.prod(tensors[0].shape[:-1]) * tensors[1].shape[-2] >= ROCM_PAIRS:
+        raise RuntimeError("cdist of so many pairs fails on ROCm")
     if name in FLOATS_ONLY and not tensors[0].is_floating_point():
         raise RuntimeError(f"{full_name} is not implemented for integers on CUDA")
 

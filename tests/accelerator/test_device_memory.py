@@ -1,16 +1,21 @@
 """Blocks and refusals on a CUDA device whose memory is mocked."""
 
+from types import SimpleNamespace
+
+import psutil
 import pytest
 import torch
 
-from torch_tsne.utils import memory
+from torch_tsne.utils import cards, memory
 
 CUDA, MB = torch.device("cuda:1"), 1 << 20
 
 
 @pytest.fixture
 def set_memory(monkeypatch):
-    def set_to(free, cached=0):
+    def set_to(free, cached=0, is_integrated=False):
+        card = SimpleNamespace(is_integrated=is_integrated)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", {CUDA: card}.get)
         monkeypatch.setattr(torch.cuda, "mem_get_info", {CUDA: (free, 80_000 * MB)}.get)
         monkeypatch.setattr(torch.cuda, "memory_reserved", {CUDA: 500 * MB + cached}.get)
         monkeypatch.setattr(torch.cuda, "memory_allocated", {CUDA: 500 * MB}.get)
@@ -23,6 +28,18 @@ def test_a_job_that_cannot_fit_is_refused_with_the_need_and_what_is_free_or_cach
     memory.require(3 * 10**9, CUDA, "The job", "Use less.")
     with pytest.raises(MemoryError, match=r"needs about 3\.50 GB .* cuda:1, and 3\.00 GB is free\. Use less"):
         memory.require(35 * 10**8, CUDA, "The job", "Use less.")
+
+
+@pytest.mark.parametrize(
+    ("is_integrated", "on_host", "free"),
+    [(False, 60_000, 2_100), (True, 60_000, 60_100), (True, 99_000, 79_500)],
+)
+def test_a_card_that_shares_the_hosts_memory_can_have_the_page_cache(
+    set_memory, monkeypatch, is_integrated, on_host, free
+):
+    set_memory(2_000 * MB, 100 * MB, is_integrated)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=on_host * MB))
+    assert cards.free_on_card(CUDA) == free * MB
 
 
 @pytest.mark.parametrize("free", [10, 300, 2000])

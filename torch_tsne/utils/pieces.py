@@ -34,7 +34,7 @@ def ceil_divide(lengths: Tensor, width: int) -> Tensor:
 def cut(starts: Tensor, columns: Tensor, values: Tensor) -> Pieces:
     """Return the pieces of a CSR matrix, with a single read-back."""
     device = starts.device
-    counts = torch.nn.functional.pad(ceil_divide(starts.diff(), PIECE), (1, 0))
+    counts = torch.cat([starts.new_zeros(1), ceil_divide(starts.diff(), PIECE)])
     firsts = counts.cumsum(0)
     count, longest = torch.stack([firsts[-1], counts.max()]).tolist()
     piece = torch.arange(-(-count // LANES) * LANES, device=device).view(-1, 1, LANES)

@@ -15,6 +15,8 @@ CPU = torch.device("cpu")
 # Kinds of device. Any that is not COMPLETE gets only what MPS does right, and repeatably, in torch 2.4.
 COMPLETE = {"cpu", "cuda"}
 WITHOUT_FLOAT64 = {"mps"}
+# A GPU's `cdist` launches a block for each pair. From 2²⁴ of them, ROCm raises or leaves results unwritten.
+MOST_PAIRS = 1 << 23
 
 
 def is_limited(device: torch.device) -> bool:
@@ -129,17 +131,46 @@ def take_rows(values: Tensor, index: Tensor) -> Tensor:
 
 
 def pairwise_norms(a: Tensor, b: Tensor, power: float) -> Tensor:
-    """Return the `power`-norm of every a[i] − b[j] by subtraction, shape (m, n). Both may have one batch axis."""
-    if not is_limited(a.device):
-        return torch.cdist(a, b, power, compute_mode="donot_use_mm_for_euclid_dist")
+    """Return the `power`-norm of every a[i] − b[j] by subtraction, shape (m, n). Both may have one batch axis.
 
-    # MPS's `cdist` holds all the differences at once.
+    This is `torch.cdist` at any size on any device.
+    """
+    if is_limited(a.device):
+        return _norms_of_differences(a, b, power)
+    if a.device.type == "cpu" or math.prod(a.shape[:-1]) * b.shape[-2] <= MOST_PAIRS:
+        return torch.cdist(a, b, power, compute_mode="donot_use_mm_for_euclid_dist")
+    if a.dim() == 3 and len(a) == 1:
+        return pairwise_norms(a[0], b[0], power)[None]
+    if len(a) == 1:
+        return pairwise_norms(b, a, power).T
+    step = max(1, MOST_PAIRS // (math.prod(a.shape[1:-1]) * b.shape[-2]))
+    norms = a.new_empty(*a.shape[:-1], b.shape[-2])
+    for start in range(0, len(a), step):
+        rows = slice(start, start + step)
+        norms[rows] = pairwise_norms(a[rows], b if b.dim() == 2 else b[rows], power)
+    return norms
+
+
+def _norms_of_differences(a: Tensor, b: Tensor, power: float) -> Tensor:
+    """MPS's `cdist` holds all the differences at once."""
+
     def block(start: int, stop: int) -> Tensor:
         others = b if b.dim() == 2 else b[start:stop, None]
         return torch.linalg.vector_norm(a[start:stop].unsqueeze(-2) - others, power, dim=-1)
 
     row_bytes = 2 * math.prod(a.shape[1:]) * b.shape[-2] * a.element_size()
     return torch.cat(in_blocks(range(len(a)), row_bytes, a.device, block) or [block(0, 0)])
+
+
+def zero_padded(values: Tensor, before: int, after: int, dim: int = -1) -> Tensor:
+    """Return the values between so many zeros along one axis. From 65,536 values, MPS's own `pad` can lose them."""
+    dim %= values.dim()
+    if not is_limited(values.device):
+        return torch.nn.functional.pad(values, (0, 0) * (values.dim() - 1 - dim) + (before, after))
+    first, last = (
+        values.new_zeros(*values.shape[:dim], n, *values.shape[dim + 1 :]) for n in (before, after)
+    )
+    return torch.cat([first, values, last], dim)
 
 
 def indices(rows: range, device: torch.device) -> Tensor:

@@ -15,7 +15,7 @@ from torch_tsne.kernels.layouts import GROUP, SUBCELLS, Cells, Field, Grid, Latt
 from torch_tsne.kernels.plain.blocks import differentiable_blocks, field_in_blocks
 from torch_tsne.kernels.plain.pairs import squared_length
 from torch_tsne.utils.pieces import ceil_divide
-from torch_tsne.utils.tensors import sum_fractions, sum_runs, take_rows
+from torch_tsne.utils.tensors import sum_fractions, sum_runs, take_rows, zero_padded
 
 TILE = 16  # candidates that a group meets at once
 # Six times the spline of each of the four taps, as coefficients of t³, t², t and 1.
@@ -154,7 +154,7 @@ def near_field(cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field
     if "tiles" not in lattice.cache:  # one read-back per `adapt`, not one per iteration
         lattice.cache["tiles"] = _tiles(cells, lattice, rows)
     tiles, (c0, c1, c2, c3) = lattice.cache["tiles"], similarity.taylor(limit, dof)
-    axes = torch.nn.functional.pad(y.T, (0, GROUP + TILE)).contiguous()
+    axes = zero_padded(y.T, 0, GROUP + TILE).contiguous()
 
     def block(start: int, stop: int) -> Tensor:
         i = rows.start + tiles.group[start:stop] * GROUP + torch.arange(GROUP, device=device)[:, None]

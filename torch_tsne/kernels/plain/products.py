@@ -8,6 +8,8 @@ the environment can overrule them all.
 import torch
 from torch import Tensor
 
+from torch_tsne.utils.tensors import zero_padded
+
 FLOAT32_BITS = 24
 WANTED_BITS = 22  # two parts under TF32, and three under bfloat16
 PROBE = 512  # a library may leave much smaller products to its full-precision kernels
@@ -19,7 +21,7 @@ def product_bits(points: Tensor) -> int:
         return FLOAT32_BITS
     n, d = min(max(len(points), FLOAT32_BITS), PROBE), min(points.shape[1], PROBE)
     steps = points.new_tensor([1 + 2.0 ** -(row % FLOAT32_BITS) for row in range(n)])
-    left = torch.nn.functional.pad(steps[:, None], (0, d - 1))
+    left = zero_padded(steps[:, None], 0, d - 1)
     product = left @ points.new_ones(max(1, n // 4), d).T
     return max(8, int((product[:, 0] == steps)[:FLOAT32_BITS].sum()))
 
