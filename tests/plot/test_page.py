@@ -61,6 +61,21 @@ def test_columns_become_classes_or_numbers(write, table):
     assert_array_equal(loss["values"], [0.1, 0.2, 0.3, np.nan, 0.5, 0.6])
 
 
+@pytest.mark.parametrize("table", [dict, pd.DataFrame, pa.table, pl.DataFrame])
+@pytest.mark.parametrize("keyed", [False, True])
+def test_each_embedding_may_have_its_own_columns_which_share_their_classes(write, table, keyed):
+    steps = [table({"kind": ["b"] * 6}), None, table(TABLE)]
+    columns = {"last": steps[2], 1: steps[0]} if keyed else steps
+    kind, loss = write({1: Y, 2: Y, "last": Y}, columns=columns)["fields"]
+    assert values_of(kind) == ["b"] * 6 + [None] * 6 + TABLE["kind"]
+    assert_array_equal(loss["values"], [np.nan] * 12 + [0.1, 0.2, 0.3, np.nan, 0.5, 0.6])
+
+
+def test_a_column_that_no_embedding_changes_is_stored_once(write):
+    steps = [{**TABLE, "step": torch.full((6,), step + 0.5)} for step in range(2)]
+    assert [len(field["values"]) for field in write([Y, Y], columns=steps)["fields"]] == [6, 6, 12]
+
+
 def test_a_column_that_repeats_the_labels_or_the_ids_lends_them_its_name(write):
     files = [*"vwxyz", None]
     data = write(Y, TABLE["kind"], ids=files, columns={"file": files, **TABLE})
@@ -175,7 +190,10 @@ def test_a_notebook_gets_the_whole_page_even_after_its_file_is_gone(tmp_path):
         ({"ids": ["a"]}, "ids has shape"),
         ({"columns": {"loss": [1, 2]}}, r"columns\['loss'\] has shape \(2,\), but there are 6 samples"),
         ({"columns": np.zeros((6, 2))}, "no column names"),
-        ({"Y": [Y, Y[:5]]}, r"Y\[1\] has shape \(5, 2\)"),
+        ({"Y": [Y, Y[:5, :1]]}, r"Y\[1\] has shape \(5, 1\)"),
+        ({"Y": [Y, Y], "columns": [TABLE] * 3}, "3 tables for 2 embeddings"),
+        ({"Y": [Y, Y], "columns": [TABLE, {"loss": [1]}]}, r"columns\[1\]\['loss'\] has shape"),
+        ({"Y": {"a": Y, "b": Y}, "columns": {"c": TABLE}}, "the same keys"),
         ({"Y": {"a": Y, "b": Y * np.nan}}, r"Y\['b'\] has missing"),
         ({"Y": {}}, "Y is empty"),
         ({"images": np.zeros((5, 4, 4))}, "5 images for 6 samples"),

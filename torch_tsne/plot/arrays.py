@@ -23,8 +23,8 @@ def as_list(values: Any) -> list[Any]:
     return values.to_pylist() if hasattr(values, "to_pylist") else list(values)
 
 
-def as_map(Y: Any, name: str = "Y") -> np.ndarray:
-    """Return finite coordinates of shape (n, 1), (n, 2) or (n, 3)."""
+def as_map(Y: Any, name: str = "Y", gaps: bool = False) -> np.ndarray:
+    """Return finite coordinates of shape (n, 1), (n, 2) or (n, 3). With `gaps`, some rows may be all NaN."""
     try:
         points = to_numpy(Y).astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -36,13 +36,19 @@ def as_map(Y: Any, name: str = "Y") -> np.ndarray:
             f"{name} has shape {points.shape}. An embedding to draw has at least one sample, and 1, 2 or 3 "
             "dimensions."
         )
-    broken = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    absent = np.isnan(points).all(axis=1)
+    broken = np.flatnonzero(~np.isfinite(points).all(axis=1) & ~(absent & gaps & ~absent.all()))
     if len(broken):
         raise ValueError(
             f"{name} has missing or infinite coordinates in {len(broken)} of its samples, "
             f"the first at sample {broken[0]}. Drop them first."
         )
     return points
+
+
+def is_present(points: np.ndarray) -> np.ndarray:
+    """Return whether an embedding holds each sample."""
+    return ~np.isnan(points[:, 0])
 
 
 def as_column(values: Any, n: int, name: str) -> np.ndarray:

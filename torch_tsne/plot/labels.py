@@ -74,13 +74,23 @@ def read_labels(labels: Any, n: int) -> Labels:
     """Decide whether the labels of n points are classes or a quantity."""
     if labels is None:
         return Labels(np.zeros(n), [])
-    column = as_column(labels, n, "labels")
+    return read_column(as_column(labels, n, "labels"), categories_of(labels))
+
+
+def categories_of(labels: Any) -> list[Any] | None:
+    """Return the classes that a pandas Categorical or a polars Enum declares, used or not."""
+    dtype: Any = getattr(labels, "dtype", None)
+    return list(dtype.categories) if type(dtype).__name__ in ("CategoricalDtype", "Enum") else None
+
+
+def read_column(column: np.ndarray, categories: list[Any] | None) -> Labels:
+    """Return the classes or the quantity that a column holds."""
     known = ~_is_missing(column)
     present = column[known]
-    categorical = str(getattr(labels, "dtype", "")) == "category"
+    categorical = categories is not None
     if present.dtype == object and all(map(_is_number, present)):
         present = np.array([float(v) if isinstance(v, Decimal) else v for v in present])
-    values = np.full(n, np.nan)
+    values = np.full(len(column), np.nan)
     if present.dtype.kind not in "iuf":
         seconds = None if categorical else _seconds(present)
         if seconds is None or len(np.unique(seconds)) <= MAX_ORDERED_CLASSES:

@@ -15,8 +15,8 @@ from torch_tsne.plot.maps import spread_strip
 from torch_tsne.plot.page.encoding import data_element, encode_coordinates
 from torch_tsne.plot.page.fields import color_tables, read_fields
 from torch_tsne.plot.page.neighbors import true_neighbors
-from torch_tsne.plot.page.sequences import read_embeddings
 from torch_tsne.plot.page.sheets import thumbnail_sheets
+from torch_tsne.plot.sequences import read_embeddings
 from torch_tsne.utils.files import atomic_path
 
 # Joined into one module in this order: each uses only those before it.
@@ -67,9 +67,10 @@ def write_html(
         A name for each sample. By default its position, counted from 0.
     title : str, optional
         Shown as it is written.
-    columns : dict or DataFrame, optional
+    columns : dict or DataFrame, or a list or dict of them, optional
         More fields to colour by, to search and to show, each read like `labels`. A column of vectors or of
-        images is left out, with a warning.
+        images is left out, with a warning. With one table for each embedding, the columns follow the slider
+        and keep their colours; a table may lack some of them, or be None.
     images : optional
         As for `thumbnails`. A sample's image is shown wherever the sample is.
     features : matrix of shape (n_samples, n_features), optional
@@ -85,22 +86,22 @@ def write_html(
         A notebook shows it. Its `path` is the file.
     """
     plotly = require("plotly.offline")
-    names, embeddings = read_embeddings(Y)
-    n, dimensions = embeddings[0].shape
+    embeddings = read_embeddings(Y)
+    n, dimensions = embeddings.points[0].shape
     data = {
         "n": n,
         "dimensions": dimensions,
         "frames": [
             {"name": name, "axes": encode_coordinates(spread_strip(points))}
-            for name, points in zip(names, embeddings, strict=True)
+            for name, points in zip(embeddings.names, embeddings.points, strict=True)
         ],
-        **read_fields(n, labels, ids, columns),
+        **read_fields(embeddings, labels, ids, columns),
         **color_tables(),
     }
     pictures = None if images is None else read_images(images, n)
     with atomic_path(path) as scratch:  # first, so that a wrong folder is refused before the slow parts
         data["thumbnails"] = None if pictures is None else thumbnail_sheets(pictures)
-        data |= true_neighbors(features, metric, embeddings, names)
+        data |= true_neighbors(features, metric, embeddings)
         page = Template(_asset("page.html")).substitute(
             title=html.escape("t-SNE map" if title is None or title == "" else str(title), quote=False),
             styles=_asset("page.css"),

@@ -35,7 +35,7 @@ def encode_floats(values: np.ndarray, tolerance: float = 0.0) -> dict[str, str]:
 
 def encode_coordinates(points: np.ndarray) -> list[dict[str, str]]:
     """Return an embedding axis by axis."""
-    return [encode_floats(axis, MAX_ROUNDING * np.ptp(axis)) for axis in points.T]
+    return [encode_floats(axis, MAX_ROUNDING * (np.nanmax(axis) - np.nanmin(axis))) for axis in points.T]
 
 
 def data_element(data: dict[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """Each sample's true neighbours in feature space, and which of them an embedding keeps."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,8 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.validation import as_input
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.plot.arrays import to_numpy
-from torch_tsne.plot.labels import as_text
 from torch_tsne.plot.page.encoding import encode_counts, encode_floats
-from torch_tsne.plot.page.sequences import is_sequence
+from torch_tsne.plot.sequences import Embeddings, is_sequence
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
 
@@ -24,16 +22,14 @@ MAX_DISTANCES = 2_000_000  # past this many, the neighbours are listed without t
 DISTANCE_BITS = 13  # enough for the three digits that are shown; the zeros after them compress away
 
 
-def true_neighbors(
-    features: Any, metric: Any, embeddings: list[np.ndarray], names: list[str]
-) -> dict[str, Any]:
+def true_neighbors(features: Any, metric: Any, embeddings: Embeddings) -> dict[str, Any]:
     """Return the neighbours for each feature matrix, and for each embedding one bit for each that it kept."""
     check_parameters(metric=metric)
-    n = len(embeddings[0])
+    n = embeddings.n
     k = min(NEIGHBORS, n - 1)
     if features is None or k == 0:
         return {"k": 0, "neighbors": [], "kept": []}
-    found = [_search(X, name, n, k, metric) for name, X in _matrices(features, names).items()]
+    found = [_search(X, name, n, k, metric) for name, X in _matrices(features, embeddings)]
     with_distances = len(found) * n * k <= MAX_DISTANCES
     return {
         "k": k,
@@ -43,28 +39,16 @@ def true_neighbors(
         ],
         "kept": [
             encode_counts(_kept(found[index % len(found)][0], points))
-            for index, points in enumerate(embeddings)
+            for index, points in enumerate(embeddings.points)
         ],
     }
 
 
-def _matrices(features: Any, names: list[str]) -> dict[str, Any]:
-    """Return the one matrix, or one for each embedding, each under the name that an error gives it."""
-    if not is_sequence(features) or (len(names) == 1 and len(features) != 1):
-        return {"features": features}
-    if len(features) != len(names):
-        raise ValueError(
-            f"Found {len(features)} feature matrices for {len(names)} embeddings. Give one for each, or a single "
-            "matrix of shape (n_samples, n_features) for all."
-        )
-    keyed = list(features.items() if isinstance(features, Mapping) else enumerate(features))
-    if isinstance(features, Mapping) and any(names):
-        if sorted(map(as_text, features)) != sorted(names):
-            raise ValueError(
-                f"features has the keys {list(features)}, and Y {names}. Give both the same keys."
-            )
-        keyed.sort(key=lambda item: names.index(as_text(item[0])))
-    return {f"features[{key!r}]": X for key, X in keyed}
+def _matrices(features: Any, embeddings: Embeddings) -> list[tuple[str, Any]]:
+    """Return the one matrix, or one for each embedding, each with the name that an error gives it."""
+    if not is_sequence(features) or (len(embeddings.names) == 1 and len(features) != 1):
+        return [("features", features)]
+    return embeddings.one_each(features, "features", "feature matrices")
 
 
 def _search(X: Any, name: str, n: int, k: int, metric: Any) -> tuple[np.ndarray, np.ndarray]:

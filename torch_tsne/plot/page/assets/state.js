@@ -14,6 +14,13 @@ const keptField = data.k && {
     return keptShares.values;
   },
 };
+for (const field of data.fields.flatMap((each) => (each.texts ? [each, each.texts] : [each]))) {
+  const all = field.values;
+  if (!field.names) field.range = bounds(all);
+  if (all.length === n) continue;
+  const steps = data.frames.map((_, frame) => all.subarray(frame * n, (frame + 1) * n));
+  Object.defineProperty(field, "values", { get: () => steps[state.frame] });
+}
 const textFields = data.fields.map((field) => field.texts ?? field).filter((field) => field.names);
 const fields = keptField ? [...data.fields, keptField] : data.fields;
 distinct(fields.map((field) => field.name)).forEach((name, index) => (fields[index].name = name));
@@ -59,7 +66,7 @@ function valueText(field, sample) {
   return count ? `${Math.round(value * count)} of ${count}` : rounded(value, 7);
 }
 
-const rangeOf = (field) => (field === keptField ? [0, 1] : (field.range ??= bounds(field.values)));
+const rangeOf = (field) => (field === keptField ? [0, 1] : field.range);
 const scaleOf = (field) => (field === keptField ? data.keptScale : data.scale);
 
 /** Return the colours in use, of which the first is for missing values, and each sample's index into them. */
