@@ -20,7 +20,7 @@ from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.utils.memory import require
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import indices, widest_float
+from torch_tsne.utils.tensors import indices, widest_float, zero_padded
 from torch_tsne.utils.warnings import warn
 
 NEIGHBORS_PER_PERPLEXITY = 3
@@ -156,7 +156,7 @@ def _conditional(
     values = values.view(-1)
     if has_absent:
         present = neighbors.distances[:, :k].isfinite()
-        starts = torch.nn.functional.pad(present.sum(dim=1).cumsum(0), (1, 0))
+        starts = zero_padded(present.sum(dim=1).cumsum(0), 1, 0)
         columns, values = columns[present.flatten()], values[present.flatten()]
     return SparseRows(starts, columns, values, context.comm.share(neighbors.n).start), facts
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.devices import or_cpu
-from torch_tsne.utils.tensors import CPU
+from torch_tsne.utils.tensors import CPU, zero_padded
 
 # Up to this many values, the ranks' rows are padded to one length and travel in one collective. More travel in one
 # broadcast for each rank, which needs no padding.
@@ -147,7 +147,7 @@ class GroupCommunicator(Communicator):
         received = [counts[self.rank] for counts in self.all_gather(sent)]
         lengths = self._all_to_all(matrix.starts.diff(), list(map(len, shares)), [len(own)] * self.size)
         columns, values = (self._all_to_all(part, sent, received) for part in (matrix.columns, matrix.values))
-        starts = (torch.nn.functional.pad(each.cumsum(0), (1, 0)) for each in lengths)
+        starts = (zero_padded(each.cumsum(0), 1, 0) for each in lengths)
         return [SparseRows(*parts, own.start) for parts in zip(starts, columns, values, strict=True)]
 
     def _failures(self, own: tuple[bool, str] | None) -> list[Any]:

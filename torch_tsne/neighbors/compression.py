@@ -13,7 +13,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.pca import signed
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import take_rows, widest_float
+from torch_tsne.utils.tensors import take_rows, widest_float, zero_padded
 
 WIDTHS = (64, 96, 128, 192, 256)
 LEAST_GAIN = 2  # in width; with less, projecting costs more than it saves
@@ -63,7 +63,7 @@ class Compression:
 
 def as_queries(candidates: Tensor) -> Tensor:
     """Return compressed points as they ask for their own neighbours."""
-    return torch.nn.functional.pad(candidates[:, :-1], (0, 1))
+    return zero_padded(candidates[:, :-1], 0, 1)
 
 
 def _leading_axes(centred: Tensor, count: int) -> Tensor:

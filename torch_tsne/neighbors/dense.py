@@ -16,7 +16,15 @@ from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.equal import scrambled, spread_ties
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import indices, inverse_permutation, nonzero, spaced, take_rows, widest_float
+from torch_tsne.utils.tensors import (
+    indices,
+    inverse_permutation,
+    nonzero,
+    pairwise_norms,
+    spaced,
+    take_rows,
+    widest_float,
+)
 
 ROUNDING_SHARE = 1e-4  # the most that rounding to float32 may add to the distance between near rows
 
@@ -46,7 +54,7 @@ def _search_dtype(matrix: Matrix, scaling: Scaling, context: Context) -> torch.d
     if context.dtype in (matrix.dtype, widest_float(context.device)):
         return context.dtype
     sample = scaling.read(matrix, spaced(len(matrix), 128), context.device, torch.float64)
-    gaps = torch.cdist(sample, sample, compute_mode="donot_use_mm_for_euclid_dist")
+    gaps = pairwise_norms(sample, sample, 2)
     gaps = gaps.masked_fill(gaps == 0, math.inf).amin(dim=1)
     rounding = torch.linalg.vector_norm(sample - sample.float(), dim=1)
     return torch.float64 if (rounding > ROUNDING_SHARE * gaps).any() else torch.float32

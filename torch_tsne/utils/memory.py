@@ -8,6 +8,7 @@ from typing import TypeVar
 import psutil
 import torch
 
+from torch_tsne.utils.cards import free_on_card
 from torch_tsne.utils.cgroups import cgroup_folders
 
 T = TypeVar("T")
@@ -26,8 +27,7 @@ class TooLargeError(MemoryError, ValueError):
 def free_bytes(device: torch.device) -> int:
     """Return the memory that new tensors on the device can use."""
     if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+        return free_on_card(device)
     return max(0, min([psutil.virtual_memory().available, *_room_under_caps()]))
 
 

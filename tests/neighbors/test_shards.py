@@ -1,0 +1,48 @@
+"""Points that are read a shard at a time."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist
+
+from tests.samples import make_noise
+from torch_tsne.kernels import select_kernels
+from torch_tsne.neighbors.shards import ShardedScan, Shards, ranked
+from torch_tsne.utils.tensors import CPU
+
+POINTS = torch.from_numpy(make_noise(500, 6)).float()
+SHARDS = Shards(POINTS.__getitem__, (500, 6), torch.float32, CPU, room=8000)  # 62 points at a time
+BOTH_BACKENDS = pytest.mark.parametrize("backend", ["numba", "torch"])
+
+
+def assert_nearest(found, distances):
+    """`distances` is infinite for all but each query's candidates."""
+    k = found.indices.shape[1]
+    expected = np.sort(distances)[:, :k]
+    np.testing.assert_allclose(found.distances, expected, rtol=1e-5)
+    np.testing.assert_array_equal(found.indices, np.where(expected < np.inf, distances.argsort()[:, :k], -1))
+
+
+@BOTH_BACKENDS
+def test_candidates_are_ranked_across_the_shards(backend):
+    rng = np.random.default_rng(0)
+    candidates = np.stack([rng.permutation(500)[:30] for _ in range(40)])
+    distances = np.full((40, 500), np.inf)
+    candidates[::3, 20:], candidates[1] = -1, -1
+    for row, names in enumerate(candidates):
+        distances[row, names[names >= 0]] = cdist(POINTS[row, None], POINTS[names[names >= 0]], "cityblock")
+    kernels = select_kernels(backend, CPU, 1)
+    assert_nearest(ranked(kernels, POINTS[:40], SHARDS, torch.from_numpy(candidates).int(), 1), distances)
+
+
+@BOTH_BACKENDS
+def test_a_scan_meets_the_probed_cells_though_shards_cut_through_them(backend):
+    rng = np.random.default_rng(0)
+    members, starts = rng.permutation(500), np.array([0, 200, 200, 203, 330, 340, 500])
+    cell = np.repeat(np.arange(6), np.diff(starts))[members.argsort()]
+    probes = np.stack([rng.permutation([-1, 0, 1, 2, 4, 5])[:2] for _ in range(80)])
+    distances = np.where((cell[:, None] == probes[:, None]).any(axis=2), cdist(POINTS[:80], POINTS), np.inf)
+    np.fill_diagonal(distances, np.inf)
+    layout = torch.from_numpy(members), torch.from_numpy(starts), torch.zeros(6, 6)
+    scan = ShardedScan(SHARDS, *layout, 2, False, select_kernels(backend, CPU, 1))
+    assert_nearest(scan(POINTS[:80], torch.from_numpy(probes), 70, torch.arange(80)), distances)
