@@ -16,7 +16,8 @@ from torch import Tensor
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.utils.tensors import indices, take_rows
 
-MASK = 2**31 - 1  # the product of two such numbers fits an int64
+LOT_BITS = 31  # the product of two such numbers fits an int64
+MASK = 2**LOT_BITS - 1
 Keys = Callable[[np.ndarray], np.ndarray]  # from some rows of a block of distances to their samples' keys
 
 
@@ -68,20 +69,23 @@ def smallest_among(distances: Tensor, columns: Tensor | None, k: int, n: int, ke
     if len(tied):
         edge = values[tied].nan_to_num(posinf=0).amax(dim=1, keepdim=True)
         rivals, names = least(tied, max(k, int((distances[tied] <= edge).sum(dim=1).max())))
-        lots = _lots(keys(tied.cpu().numpy()), names, n)
+        drawn = lots(keys(tied.cpu().numpy()), names, n).float()
         # All that are nearer than the edge stay, and the lowest lots among those on it fill the other places.
-        kept = lots.masked_fill(rivals < edge, -1).masked_fill_(rivals > edge, torch.inf)
+        kept = drawn.masked_fill(rivals < edge, -1).masked_fill_(rivals > edge, torch.inf)
         kept = kept.topk(k, dim=1, largest=False, sorted=False).indices
-        kept = kept.gather(1, lots.gather(1, kept).argsort(dim=1, stable=True))
+        kept = kept.gather(1, drawn.gather(1, kept).argsort(dim=1, stable=True))
         found[tied] = names.gather(1, kept.gather(1, rivals.gather(1, kept).argsort(dim=1, stable=True)))
     return Nearest(values, torch.where(values.isinf(), found[:, :1], found).int())
 
 
-def _lots(keys: np.ndarray, candidates: Tensor, n: int) -> Tensor:
-    """Return a pseudo-random number for each of the candidates (m, c) of the samples with these keys."""
+def lots(keys: np.ndarray, candidates: Tensor, n: int) -> Tensor:
+    """Return a pseudo-random integer for each of the candidates (m, c), out of n, of the samples with these keys.
+
+    A sample's lots are equal only where its candidates are.
+    """
     if candidates.numel() < n and candidates.device.type == "cpu":
         tickets = torch.from_numpy(_scrambled(candidates.numpy()))
     else:
         tickets = take_rows(torch.from_numpy(_scrambled(np.arange(n))).to(candidates.device), candidates)
     odd = torch.from_numpy(_scrambled(_scrambled(keys)) | 1).to(candidates.device)
-    return ((tickets * odd[:, None]) & MASK).float()
+    return (tickets * odd[:, None]) & MASK
