@@ -117,7 +117,7 @@ def test_max_rows_reads_no_more_batches_than_it_needs(network, max_rows, left):
 
 
 def test_inputs_move_to_the_models_device_and_the_callers_batch_does_not(monkeypatch):
-    monkeypatch.setattr("torch_tsne.training.extraction.devices_of", lambda model: [torch.device("meta")])
+    monkeypatch.setattr("torch_tsne.training.network.devices_of", lambda model: [torch.device("meta")])
     batch = {"a": [SEQUENCES, SEQUENCES], "labels": LENGTHS}
     features, labels = extract_features(Apply(lambda a: a[0] + a[1]), [batch])
     assert (features.is_meta, labels.is_meta, batch["a"][0].is_meta) == (True, False, False)
@@ -129,6 +129,75 @@ def test_half_precision_is_averaged_in_float32_and_float64_is_kept():
     assert_close(extract_features(nn.Identity(), [(batch["x"],)])[0], values.mean(1))
     assert_close(extract_features(Apply(lambda x: x), [batch])[0], values.mean(1))
     assert_close(extract_features(nn.Identity(), [values.double()])[0], values.double().mean(1))
+
+
+def test_several_layers_cost_one_pass_a_batch(network):
+    layers, calls = ["stem.1", network.block, None], []
+    expected = {layer: extract_features(network, loader(), layer=layer)[0] for layer in layers}
+    network.register_forward_pre_hook(lambda *_: calls.append(1))
+    features, labels = extract_features(network, loader(), layer=layers)
+    assert list(features) == layers
+    assert_close((list(features.values()), labels), (list(expected.values()), LABELS))
+    for_three = len(calls)
+    extract_features(network, [*loader(), *loader()], layer=layers)
+    assert len(calls) - for_three == for_three + 3 <= 9
+
+
+def test_any_callable_is_a_model_and_the_modules_that_it_calls_are_left_as_they_were(network):
+    batches, net = loader(generator=torch.Generator()), evaluated(network)
+    before = state_of(network, batches)
+    stem = net.stem(IMAGES).mean((2, 3))
+    assert_close(extract_features(lambda x: network(x.flip(3)), batches), (net(IMAGES.flip(3)), LABELS))
+    assert_close(extract_features(lambda x: network(x), batches, layer=network.stem)[0], stem)
+    assert_close(extract_features(network.forward, batches, layer="stem")[0], stem)
+    assert state_of(network, batches) == before
+    assert not nn.modules.module._global_forward_pre_hooks
+
+
+def test_a_function_may_take_texts_or_arrays_and_return_arrays():
+    def count(texts):
+        return np.array([[len(text), text.count("a")] for text in texts])
+
+    assert extract_features(count, [["a", "banana"], ["ox"]])[0].tolist() == [[1, 1], [6, 3], [2, 0]]
+    assert extract_features(lambda x: x.astype("f4"), [np.eye(3)])[0].tolist() == np.eye(3).tolist()
+
+
+@pytest.mark.parametrize("graphs", [2, 4, 5])
+@pytest.mark.parametrize("keys", ["x edge_index batch y", "edge_index x batch y", "edge_index batch x"])
+def test_a_graph_network_gives_a_row_for_each_graph(keys, graphs):
+    def forward(x, edge_index, batch):
+        x = linear(x.index_add(0, edge_index[0], x[edge_index[1]]))
+        return x.new_zeros(int(batch.max()) + 1, 4).index_add(0, batch, x)
+
+    def batch_of(count):
+        n = 10 * count
+        parts = {"x": torch.randn(n, 3), "edge_index": torch.randint(n, (2, 70)), "y": torch.arange(count)}
+        return {key: (parts | {"batch": torch.arange(n) // 10})[key] for key in keys.split()}
+
+    linear, batches = nn.Linear(3, 4), [batch_of(graphs), batch_of(3)]
+    features, labels = extract_features(Apply(forward, linear), batches)
+    assert_close(features, torch.cat([forward(b["x"], b["edge_index"], b["batch"]) for b in batches]))
+    assert labels.tolist() == [*range(graphs), 0, 1, 2] if "y" in keys else labels is None
+
+
+@pytest.mark.parametrize("source", ["torch", "numpy", "its own"])
+def test_a_model_that_draws_random_numbers_gets_a_warning(source):
+    own = torch.Generator().manual_seed(0)
+    draw = {
+        "torch": torch.rand,
+        "numpy": lambda shape: torch.tensor(np.random.rand(*shape)),  # noqa: NPY002
+        "its own": lambda shape: torch.rand(shape, generator=own),
+    }[source]
+    with pytest.warns(UserWarning, match="other features at each call"):
+        extract_features(Apply(lambda x: x + 0.01 * draw(x.shape)), [SEQUENCES[:, 0]])
+    extract_features(Apply(lambda x: x + 0 * draw(x.shape)), [SEQUENCES[:, 0]])
+
+
+def test_samples_that_affect_each_other_get_a_warning_and_inputs_changed_in_place_do_not():
+    with pytest.warns(UserWarning, match="in a batch of another size"):
+        extract_features(nn.BatchNorm1d(4, track_running_stats=False), [SEQUENCES[:, 0]])
+    features, _ = extract_features(Apply(lambda x: x.div_(2)), [SEQUENCES.clone()])
+    assert_close(features, SEQUENCES.mean(1) / 2)
 
 
 def state_of(model, batches):
@@ -226,6 +295,18 @@ def test_a_transformer_gives_each_text_the_features_that_it_has_without_padding(
     assert all(module.training for module in bert.modules())
 
 
+@pytest.mark.parametrize("family", ["gpt2", "roberta"])  # they number their positions differently
+def test_a_text_has_the_same_last_token_whichever_side_is_padded(transformers, family):
+    sizes = {"vocab_size": 30, "hidden_size": 6, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.AutoConfig.for_model(family, pad_token_id=0, **sizes)
+    model = evaluated(transformers.AutoModel.from_config(config))
+    expected = torch.cat([model(ids[None, :n])[0][:, -1] for ids, n in zip(IDS, LENGTHS, strict=True)])
+    left = torch.stack([ids.roll(6 - int(n)) for ids, n in zip(IDS, LENGTHS, strict=True)])
+    for ids in (IDS, left):
+        batch = {"input_ids": ids, "attention_mask": (ids != 0).long()}
+        assert_close(extract_features(model, [batch], pool="last")[0], expected)
+
+
 def test_an_encoder_decoder_model_reads_its_labels_and_leaves_out_their_padding(transformers):
     sizes = {"d_model": 8, "d_kv": 4, "d_ff": 5, "num_layers": 1, "num_heads": 2, "decoder_start_token_id": 0}
     t5 = transformers.T5ForConditionalGeneration(transformers.T5Config(vocab_size=30, **sizes))
@@ -272,15 +353,20 @@ def test_only_verbose_shows_progress(network, capsys):
         ({"layer": nn.ReLU()}, "ReLU that is not part of this model"),
         ({"max_rows": 0}, "max_rows must be"),
         ({"verbose": "yes"}, "verbose must be"),
-        ({"model": len}, "must be a torch.nn.Module"),
+        ({"model": "resnet"}, "must be a torch.nn.Module or another callable"),
+        ({"model": torch.relu, "layer": "stem"}, "no layer named 'stem'. Pass the submodule"),
+        ({"layer": []}, "Name at least one"),
+        ({"pool": "first"}, "pool must be 'mean', 'cls', "),
+        ({"pool": "cls", "layer": "stem"}, r"feature map of shape \(10, 8, 8, 8\)"),
+        ({"pool": lambda output: None}, "pool returned None"),
         ({"model": Apply(lambda x: x, nn.ReLU()), "layer": "parts"}, "not called on batch 0.*'parts.0'"),
         ({"model": Apply(lambda x: x.sum())}, "holds no tensor with a row for each sample"),
         ({"model": Apply(lambda x: x.flatten(0, 1))}, r"shape \(30, 8, 8\) for the 10 samples of batch 0"),
         ({"model": Apply(lambda a, b: a), "batches": [{"a": IMAGES, "c": IMAGES}]}, "needs b, .* keys a, c"),
         ({"model": nn.Flatten(), "batches": [IMAGES, IMAGES[:, :1]]}, "Batch 1 gave 64 features .* 192"),
         (
-            {"model": Apply(lambda x: x.transpose(0, 1)), "batches": [SEQUENCES[:, :5], SEQUENCES]},
-            "batch size that differs",
+            {"model": Apply(lambda x: x[:3]), "batches": [LABELS[:2, None], LABELS[:, None]]},
+            r"shape \(3, 1\) for the 10 samples of batch 1",
         ),
         ({"batches": iter(())}, "no samples"),
         ({"batches": TensorDataset(IMAGES)}, r"DataLoader\(dataset"),

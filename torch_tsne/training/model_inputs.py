@@ -1,8 +1,9 @@
 """From a loader's batch to a model's arguments and the batch's labels."""
 
+import copy
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,62 @@ class Call:
     named: dict[str, Any] = field(default_factory=dict)  # what else is known by name, such as a mask
     otherwise: "Call | None" = None  # to try if the model cannot take these
 
+    @property
+    def arrays(self) -> list[Any]:
+        """The tensors and arrays among the arguments, but for single numbers."""
+        return [each for each in leaves([self.arguments, self.keywords]) if is_array(each) and each.ndim]
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(self.arrays) and _length(self.arrays[0]) == 0
+
+    def counts(self, labels: Any) -> Iterator[int]:
+        """Yield what the number of samples may be, the likeliest first.
+
+        In a batch of graphs it is no input's length, but that of the labels, or the number of groups in an index.
+        """
+        lengths = [_length(each) for each in self.arrays]
+        if (is_array(labels) and labels.ndim) or _is_sequence(labels):
+            yield len(labels)
+        yield from lengths
+        for each in self.arrays:
+            is_index = (
+                isinstance(each, Tensor) and each.ndim == 1 and each.dtype in (torch.int32, torch.int64)
+            )
+            if is_index and len(each) and each[0] == 0 and (each.diff() >= 0).all():
+                yield int(each[-1]) + 1
+
+    def copy(self) -> "Call":
+        """Return a call whose inputs a model may change without harm to these."""
+        return self._mapped(lambda each: each.clone() if isinstance(each, Tensor) else copy.copy(each))
+
+    def resized(self, n: int, size: int, spare_squares: bool = False) -> "Call":
+        """Return a call with the first `size` of its n samples, which repeat if need be."""
+        rows = [row % n for row in range(size)]
+
+        def resize(value: Any) -> Any:
+            if not (is_array(value) and value.ndim and _length(value) == n):
+                return value
+            return value if spare_squares and value.shape == (n, n) and _is_real(value) else value[rows]
+
+        return self._mapped(resize)
+
+    def with_keywords(self, **keywords: Any) -> "Call":
+        return replace(self, keywords=self.keywords | keywords)
+
+    def _mapped(self, function: Callable[[Any], Any]) -> "Call":
+        parts = mapped(function, (self.arguments, self.keywords, self.named))
+        return Call(parts[0], parts[1], parts[2], self.otherwise and self.otherwise._mapped(function))
+
 
 class Signature:
-    """What a model's `forward` takes."""
+    """What a function, or a module's `forward`, takes."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: Callable[..., Any]) -> None:
         try:
-            parameters = list(inspect.signature(model.forward).parameters.values())
-        except ValueError:  # TorchScript has none
+            function = model.forward if isinstance(model, nn.Module) else model
+            parameters = list(inspect.signature(function).parameters.values())
+        except ValueError:  # TorchScript and built-in functions have none
             parameters = list(inspect.signature(lambda *arguments: None).parameters.values())
         kinds = {each.kind for each in parameters}
         parameters = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
@@ -108,29 +157,43 @@ def _is_mask_of(mask: Any, tokens: Any) -> bool:
     return bool(((mask == 0) | (mask == 1)).all() and (mask == 1).any(1).all())
 
 
-def moved(value: Any, device: torch.device | None) -> Any:
-    """Return nested inputs as tensors on the device. The caller's containers are not changed."""
-    if isinstance(value, Mapping):
-        return {key: moved(each, device) for key, each in value.items()}
-    if _is_sequence(value):
-        items = [moved(each, device) for each in value]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    if isinstance(value, np.ndarray) and is_array(value):
-        value = torch.from_numpy(np.array(value, order="C"))
-    return value.to(device) if device is not None and hasattr(value, "to") else value
+def _is_real(value: Any) -> bool:
+    """Return whether an array holds floats or truth values, as a mask between tokens does, and not ids."""
+    return isinstance(value, Tensor) and (value.is_floating_point() or value.dtype == torch.bool)
 
 
-def count_samples(call: Call) -> int | None:
-    """Return the number of samples that a call is given, or None if its inputs do not tell."""
-    return next(_lengths([call.arguments, call.keywords]), None)
+def _length(array: Any) -> int:
+    return array.size(0) if isinstance(array, Tensor) else len(array)  # a nested tensor has no len
 
 
-def _lengths(value: Any) -> Iterator[int]:
-    if isinstance(value, Tensor) and value.dim():
-        yield value.size(0)
-    elif isinstance(value, Mapping) or _is_sequence(value):
+def leaves(value: Any) -> Iterator[Any]:
+    """Yield what nested dicts, lists and tuples hold."""
+    if isinstance(value, Mapping) or _is_sequence(value):
         for each in value.values() if isinstance(value, Mapping) else value:
-            yield from _lengths(each)
+            yield from leaves(each)
+    else:
+        yield value
+
+
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """Return new containers, with the function applied to what they hold."""
+    if isinstance(value, Mapping):
+        return {key: mapped(function, each) for key, each in value.items()}
+    if _is_sequence(value):
+        items = [mapped(function, each) for each in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    return function(value)
+
+
+def moved(inputs: Any, device: torch.device | None) -> Any:
+    """Return nested inputs as tensors on the device. The caller's containers are not changed."""
+
+    def move(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and is_array(value):
+            value = torch.from_numpy(np.array(value, order="C"))
+        return value.to(device) if device is not None and hasattr(value, "to") else value
+
+    return mapped(move, inputs)
 
 
 def label_rows(labels: Any, n: int, number: int) -> Tensor | list[Any]:

@@ -2,6 +2,7 @@
 
 import random
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain
@@ -29,17 +30,26 @@ def devices_of(model: nn.Module) -> list[torch.device]:
 
 
 @contextmanager
-def evaluating(model: nn.Module) -> Iterator[None]:
-    """Run the model uncompiled, in evaluation mode and without gradients, then restore its modes and buffers."""
+def evaluating(model: nn.Module | None) -> Iterator[None]:
+    """Run the model uncompiled, in evaluation mode and without gradients, then restore its modes and buffers.
+
+    With None, do so for every module that this thread calls: a plain function does not say which it holds.
+    """
     with ExitStack() as stack:
-        # Not `eval()` and `train()`: models override them to merge weights or to keep a layer training.
-        for module in model.modules():
-            stack.callback(setattr, module, "training", module.training)
-            module.training = False
-        for buffer in model.buffers():
-            is_plain = type(buffer) is Tensor and buffer.layout == torch.strided and not buffer.is_meta
-            if is_plain and buffer.numel() <= LARGEST_STATISTIC:
-                stack.callback(_restore, buffer, buffer.detach().clone())
+        seen: set[nn.Module] = set()
+        thread = threading.get_ident()
+
+        def evaluate(called: nn.Module, arguments: Any = None) -> None:
+            if threading.get_ident() == thread and called not in seen:
+                for module in called.modules():
+                    if module not in seen:
+                        seen.add(module)
+                        _set_to_evaluate(module, stack)
+
+        if model is None:
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(evaluate))
+        else:
+            evaluate(model)
         # Compiled code skips new hooks. Unless the compiler has been imported, there is none.
         if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
             stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -47,6 +57,19 @@ def evaluating(model: nn.Module) -> Iterator[None]:
         # Not inference mode: what a model caches there cannot be trained with afterwards.
         stack.enter_context(torch.no_grad())
         yield
+
+
+def _set_to_evaluate(module: nn.Module, stack: ExitStack) -> None:
+    # Not `eval()` and `train()`: models override them to merge weights or to keep a layer training.
+    # The second flag makes DistributedDataParallel wait for the other ranks' buffers.
+    for flag in ("training", "require_forward_param_sync"):
+        if hasattr(module, flag):
+            stack.callback(setattr, module, flag, getattr(module, flag))
+            setattr(module, flag, False)
+    for buffer in module.buffers(recurse=False):
+        is_plain = type(buffer) is Tensor and buffer.layout == torch.strided and not buffer.is_meta
+        if is_plain and buffer.numel() <= LARGEST_STATISTIC:
+            stack.callback(_restore, buffer, buffer.detach().clone())
 
 
 def _restore(buffer: Tensor, saved: Tensor) -> None:
@@ -57,7 +80,7 @@ def _restore(buffer: Tensor, saved: Tensor) -> None:
 
 
 @contextmanager
-def keeping_random_state(devices: list[torch.device], loader: Any) -> Iterator[None]:
+def keeping_random_state(devices: list[torch.device], loader: Any = None) -> Iterator[None]:
     """Restore the global generators of Python, NumPy, torch and the devices, and the loader's own."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
@@ -73,7 +96,8 @@ def keeping_random_state(devices: list[torch.device], loader: Any) -> Iterator[N
         for generator in (torch.default_generator, *(getattr(each, "generator", None) for each in owners)):
             if isinstance(generator, torch.Generator):
                 stack.callback(generator.set_state, generator.get_state())
-        for device in devices:
+        current = [torch.device("cuda", torch.cuda.current_device())] if torch.cuda.is_initialized() else []
+        for device in devices or current:
             backend = getattr(torch, device.type, None)
             if backend is not None and hasattr(backend, "get_rng_state"):
                 stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)

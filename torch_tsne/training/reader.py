@@ -1,0 +1,250 @@
+"""From one batch to its features. The first batch also serves to find each layer's axes."""
+
+import reprlib
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_tsne.training import pooling
+from torch_tsne.training.axes import Axes, Trial, Values, axes_of_length
+from torch_tsne.training.model_inputs import Call
+from torch_tsne.training.model_state import keeping_random_state
+from torch_tsne.training.network import Layer, Network, advice_for_unused
+
+# Differences between two passes, relative to the features' norm.
+ROUNDING = 1e-4  # what the order of float32 sums explains
+BATCH_EFFECT = 0.05  # half precision and dynamic quantisation stay below it
+
+
+class Reader:
+    """Pools the layers' outputs, batch by batch, and gathers warnings in `doubts`, each once."""
+
+    def __init__(self, network: Network, pool: pooling.Pool) -> None:
+        self.network, self.pool = network, pool
+        self.axes: dict[Layer, Axes] = {}
+        self.doubts: dict[str, None] = {}
+        self._numbers_padding: bool | None = None
+
+    def read(self, call: Call, labels: Any, number: int) -> tuple[list[Tensor], Any]:
+        """Return each layer's features of batch `number`, and the model's output."""
+        self.labels, self.number = labels, number
+        call = self._with_positions(call)
+        spare = None if self.axes else call.copy()
+
+        def take(layer: Layer, output: Any) -> Any:
+            values = self._values(layer, output)
+            if spare is None:
+                return self._pooled(layer, self._checked(layer, values, call), call)
+            return Values(values.tensor.clone(), values.mask)
+
+        done = self.network.run(call, take)
+        for layer in self.network.layers:
+            if layer not in done.taken:
+                raise ValueError(
+                    f"{layer} was not called on batch {number} in evaluation mode. {advice_for_unused(layer)}"
+                )
+        for layer in done.repeated:
+            self._doubt(layer, "runs more than once in a forward pass. Its last output is used.")
+        features = done.taken if spare is None else self._study(spare, done.taken)
+        return [features[layer] for layer in self.network.layers], done.output
+
+    def _doubt(self, layer: Layer, predicate: str) -> None:
+        self.doubts[f"{layer} {predicate}"] = None
+
+    def _values(self, layer: Layer, output: Any) -> Values:
+        if callable(self.pool):
+            output = self.pool(output)
+        values = pooling.main_output(output)
+        if values is None:
+            raise ValueError(
+                f"{'pool' if callable(self.pool) else layer} returned {reprlib.repr(output)}, which holds no tensor "
+                "with a row for each sample. Choose a layer that returns features."
+            )
+        if (count := pooling.count_feature_maps(output)) > 1:
+            self._doubt(
+                layer,
+                f"returns {count} feature maps, and the first is used. Choose one with pool=, as in "
+                "pool=lambda maps: maps[-1].",
+            )
+        if not isinstance(values, Tensor) or values.is_nested:
+            return Values(*pooling.padded(values))
+        return Values(values.dequantize() if values.is_quantized else values)
+
+    def _study(self, call: Call, first: dict[Layer, Values]) -> dict[Layer, Tensor]:
+        """Find each layer's axes, and return the first batch's features."""
+        trial = self._trial(call)
+        for layer, values in first.items():
+            if values.mask is not None:
+                self.axes[layer] = Axes(values.tensor.dim(), 0)
+                continue
+            axes = trial.sample_axis(layer, values.tensor.shape) or self._samples_by_shape(
+                layer, values, call
+            )
+            shape = axes.samples_first(values.tensor).shape
+            if len(shape) > 2 and max(shape[1:]) > 1 and self.pool != "flatten":
+                found = trial.feature_axis(layer, axes) or self._features_by_shape(layer, shape, trial)
+                axes = replace(axes, features=found)
+            self.axes[layer] = axes
+        features = {layer: self._pooled(layer, values, call) for layer, values in first.items()}
+        if not any(each.is_meta for each in features.values()):
+            self._check_steadiness(call, trial, first, features)
+        return features
+
+    def _trial(self, call: Call) -> Trial:
+        """Inputs of several lengths, none of them the labels', may be a graph: that has no other size."""
+        lengths = [each.shape[0] for each in call.arrays if not getattr(each, "is_nested", False)]
+        n = next(call.counts(self.labels)) if lengths else 0
+        return Trial(self.network, call, n if n in lengths else 0, self._values)
+
+    def _samples_by_shape(self, layer: Layer, values: Values, call: Call) -> Axes:
+        shape = values.tensor.shape
+        if not call.arrays and self.labels is None:
+            return Axes(len(shape), 0)
+        if len(shape) == 1 and shape[0] > 1 and next(call.counts(self.labels), 0) == 1:
+            return Axes(2, 0)
+        axes = axes_of_length(shape[: 2 if len(shape) == 3 else 1], call.counts(self.labels))
+        if not axes and call.arrays:
+            raise self._no_samples(layer, shape, call)
+        if len(axes) > 1:
+            self._doubt(
+                layer,
+                f"returned shape {tuple(shape)}, and no batch of another size showed which axis holds the "
+                "samples. The first is used. Use a batch size that differs from the number of tokens.",
+            )
+        return Axes(len(shape), axes[0] if axes else 0)
+
+    def _features_by_shape(self, layer: Layer, shape: torch.Size, trial: Trial) -> int:
+        """Return the one axis that is as wide as the last weight, or else the customary one."""
+        weights = trial.values[layer].weights if layer in trial.values else []
+        axes = range(1, len(shape))
+        given = trial.call.arrays[0].shape if trial.call.arrays and not weights else ()
+        for clue in (
+            [axis for axis in axes if weights and shape[axis] == weights[0].width],
+            [axis for axis in axes if len(given) == len(shape) and shape[axis] == given[axis]],
+            [axis for axis in axes if shape[axis] > 1],
+        ):
+            if len(clue) == 1:
+                return clue[0]
+        axis = 1 if len(shape) > 3 else 2
+        if weights or (self.network.module is not None and self.network.module.state_dict()):
+            self._doubt(
+                layer,
+                f"returned {tuple(shape[1:])} for each sample, and no experiment showed which axis holds the "
+                f"features. The {'first' if axis == 1 else 'last'} is used. If that is wrong, pass a function as pool.",
+            )
+        return axis
+
+    def _check_steadiness(
+        self, call: Call, trial: Trial, first: dict[Layer, Values], features: dict[Layer, Tensor]
+    ) -> None:
+        """Warn if the trial's samples got other features than in their batch, and say why."""
+        gaps = dict.fromkeys(trial.values, torch.inf)
+        for layer, values in trial.values.items():
+            if trial.size == trial.n or trial.sample_axis(layer, first[layer].tensor.shape):
+                gaps[layer] = _gap(self._pooled(layer, values, trial.call), features[layer])
+        if not any(gap > ROUNDING for gap in gaps.values()):
+            return
+        again: dict[Layer, Tensor] = {}
+        with suppress(Exception), keeping_random_state(self.network.devices):
+            again = self.network.run(
+                call, lambda at, out: self._pooled(at, self._values(at, out), call)
+            ).taken
+        for layer, rows in again.items():
+            rounding = max(ROUNDING, _resolution(trial.values[layer].tensor))
+            if _gap(rows, features[layer]) > rounding:
+                self._doubt(
+                    layer,
+                    "gives other features at each call, even in evaluation mode. Switch off what it draws at "
+                    "random, such as a masked autoencoder's mask_ratio, or choose an earlier layer.",
+                )
+            elif gaps[layer] > BATCH_EFFECT and trial.sample_axis(layer, first[layer].tensor.shape):
+                self._doubt(
+                    layer,
+                    "gives a sample other features in a batch of another size. Look for a batch norm "
+                    "without running statistics, or a sequence module with the wrong batch_first.",
+                )
+
+    def _checked(self, layer: Layer, values: Values, call: Call) -> Values:
+        """Return a later batch's values, if their samples lie where the first batch had them."""
+        axes, shape = self.axes[layer], values.tensor.shape
+        n = 1 if len(shape) == axes.count - 1 else shape[axes.samples] if len(shape) == axes.count else None
+        if n is None or (call.arrays and n not in call.counts(self.labels)):
+            raise self._no_samples(layer, shape, call)
+        return values
+
+    def _no_samples(self, layer: Layer, shape: torch.Size, call: Call) -> ValueError:
+        n = next(call.counts(self.labels), "")
+        before = f" Before, it had them along axis {self.axes[layer].samples}." if layer in self.axes else ""
+        return ValueError(
+            f"{layer} returned shape {tuple(shape)} for the {n} samples of batch {self.number}.{before} Choose a "
+            "layer with one row a sample, and give batches with the samples first."
+        )
+
+    def _pooled(self, layer: Layer, values: Values, call: Call) -> Tensor:
+        axes = self.axes[layer]
+        tensor = axes.samples_first(values.tensor)
+        if tensor.dim() < 3 or self.pool == "flatten":
+            return pooling.pooled(tensor.reshape(len(tensor), 1, -1), None, "mean")
+        pool = self.pool if isinstance(self.pool, str) else "mean"
+        positions = tensor.movedim(axes.features, -1).flatten(1, -2)
+        if pool in ("cls", "last") and tensor.dim() > 3 and positions.shape[1] > 1:
+            raise ValueError(
+                f"{layer} returned a feature map of shape {tuple(tensor.shape)}, and pool={pool!r} takes one token "
+                "of a sequence. Use pool='mean' or 'max'."
+            )
+        mask = values.mask
+        if mask is None and tensor.dim() == 3:
+            mask = self._mask(layer, positions, call)
+        return pooling.pooled(positions, mask, pool)
+
+    def _mask(self, layer: Layer, tokens: Tensor, call: Call) -> Tensor | None:
+        """Return which of the layer's tokens are not padding, if the batch says."""
+        named = call.named
+        has_decoder = "decoder_input_ids" in named or "decoder_attention_mask" in named
+        in_decoder = has_decoder and "encoder" not in layer.name.split(".")
+        mask = named.get("decoder_attention_mask" if in_decoder else "attention_mask")
+        if mask is None and (padding := named.get("src_key_padding_mask")) is not None:
+            mask = padding == 0
+        if mask is None or ("pixel_values" in named and any(w in layer.name for w in ("vision", "visual"))):
+            return None
+        mask = torch.as_tensor(mask) != 0
+        if mask.shape == tokens.shape[:2]:
+            return mask
+        if tokens.shape[1] > 1 and not mask.all():
+            self._doubt(
+                layer,
+                "has other tokens than the attention mask, so all are pooled, padding included. "
+                "Give batches without padding, or choose a layer with the mask's tokens.",
+            )
+        return None
+
+    def _with_positions(self, call: Call) -> Call:
+        """Count positions from each text's first token, where the model would count the padding on its left."""
+        mask = call.keywords.get("attention_mask")
+        takes_them = "position_ids" in self.network.signature.names and "position_ids" not in call.keywords
+        if not (takes_them and isinstance(mask, Tensor) and mask.dim() == 2) or mask[:, 0].all():
+            return call
+        if self._numbers_padding is None:
+            trial = self._trial(call)
+            plain = torch.arange(mask.shape[1], device=mask.device).expand(trial.size or len(mask), -1)
+            told = trial.run(trial.call.with_keywords(position_ids=plain), set(trial.values))
+            self._numbers_padding = bool(told) and all(
+                _gap(told[layer].tensor, trial.values[layer].tensor) <= ROUNDING for layer in told
+            )
+        positions = ((mask != 0).cumsum(dim=1) - 1).clamp(min=0)
+        return call.with_keywords(position_ids=positions) if self._numbers_padding else call
+
+
+def _gap(first: Tensor, second: Tensor) -> float:
+    """Return the relative difference of the rows that both have, or infinity for other widths."""
+    if first.shape[1:] != second.shape[1:]:
+        return torch.inf
+    first, second = first[: len(second)].float(), second[: len(first)].float()
+    return float((first - second).norm() / second.norm())
+
+
+def _resolution(values: Tensor) -> float:
+    return torch.finfo(values.dtype).eps if values.is_floating_point() else 0.0
