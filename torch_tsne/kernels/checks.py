@@ -72,20 +72,8 @@ class Case:
         return Lattice(origin, density, shape, self.integers(strips), cutoff)
 
     def tree(self) -> Tree:
-        """Return a tree that halves the points, sorted along their first axis."""
-
-        def spans(first: int, end: int) -> list[tuple[int, int]]:
-            middle = (first + end) // 2
-            return [(first, end), *(spans(first, middle) + spans(middle, end) if middle > first else [])]
-
-        y = self.points()
-        y = y[y[:, 0].contiguous().argsort(stable=True)]
-        nodes = spans(0, self.n)
-        first, end = (self.integers(bound) for bound in zip(*nodes, strict=True))
-        centres = torch.stack([y[low:high].mean(dim=0) for low, high in nodes])
-        reach = ((end - first - 1).to(self.dtype) * (2 * WIDTH / self.n)).square()
-        node = self.integers(range(len(nodes)))
-        return Tree(y, centres, reach, first, end, node + 1, node + 2 * (end - first) - 1)
+        tree, _ = Kernels.build_tree(self.points().cpu(), 0.9, 0.05)
+        return Tree(*(part.to(self.device) for part in tree))
 
 
 def _attraction(kernels: Kernels, case: Case) -> Iterable[Tensor | None]:
