@@ -18,6 +18,7 @@ from torch_tsne.cli.reading.images import attach_images
 from torch_tsne.cli.reading.names import BUILT_IN, counted, split_file
 from torch_tsne.cli.reading.shards import join_shards, with_partitions
 from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.utils.warnings import warn
 
 
 def read(source: Source) -> Dataset:
@@ -45,11 +46,10 @@ def _load(source: Source) -> Table:
         with _blaming(source.name):
             reserve(2 * sum(map(os.path.getsize, files)), f"joining {len(files):,} files")
     tables: dict[str, Table] = {}
-    alike: dict[
-        str, list[warnings.WarningMessage]
-    ] = {}  # warnings that differ only in the shard that they name
+    alike: dict[str, list[Warning | str]] = {}  # warnings that differ only in the shard that they name
     for file in files:
         with _blaming(source.name if file == STDIN else file), warnings.catch_warnings(record=True) as held:
+            warnings.simplefilter("ignore")  # a library's notices to programmers
             warnings.simplefilter("always", UserWarning)
             try:
                 table = load_table(Content.of(file), source)
@@ -58,15 +58,13 @@ def _load(source: Source) -> Table:
                     continue
                 raise
         for warning in held:
-            alike.setdefault(str(warning.message).replace(file, ""), []).append(warning)
+            alike.setdefault(str(warning.message).replace(file, ""), []).append(warning.message)
         for folder in folders:
             table = with_partitions(table, file, folder)
         tables[file] = table
     for first, *others in alike.values():
-        more = (
-            f" The same holds for {counted(len(others), 'more file')}." if others and len(files) > 1 else ""
-        )
-        warnings.warn(f"{first.message}{more}", first.category, stacklevel=1)
+        more = f" The same holds for {counted(len(others), 'more file')}."
+        warn(f"{first}{more if others and len(files) > 1 else ''}")
     return join_shards(tables) if len(files) > 1 else tables[files[0]]
 
 

@@ -1,8 +1,8 @@
 """Giving each column of a table, from whichever format, its role: features, labels, ids, or carried along."""
 
 import re
-import warnings
 from collections.abc import Iterable
+from dataclasses import fields
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -19,7 +19,8 @@ from torch_tsne.cli.reading.names import (
     split_file,
     usual_labels,
 )
-from torch_tsne.cli.reading.table import Table, column_text
+from torch_tsne.cli.reading.table import Rows, Table, column_text
+from torch_tsne.utils.warnings import warn
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average", re.IGNORECASE)
 _AMOUNT = re.compile(r"(?!0[0-9])[-+]?[0-9.,]+([eE][-+]?[0-9]+)?|[\[(].*[\])]", re.DOTALL)
@@ -56,19 +57,14 @@ def from_table(table: Table, source: Source) -> Dataset:
         labels = label_values(columns[label_name], is_typed=table.matrix is not None)
     if id_name not in carried:
         id_name = table.id_name or _find_ids(carried, table, label_name, source)
+    rows = {field.name: getattr(table, field.name) for field in fields(Rows)}
     data = Dataset(
         X,
         carried,
-        table.places,
-        table.unit,
+        **rows | {"id_name": id_name if id_name in carried else None},
         features=tuple(features.items()),
-        has_header=table.has_header,
-        origin=table.origin,
-        unused=table.unused,
-        files=table.files,
         labels=labels,
         label_name=label_name,
-        id_name=id_name if id_name in carried else None,
         images=carried.get(images_name) if images_name and images is None else images,
     )
     return _without_summary_row(data, source.name) if table.matrix is None else data
@@ -96,7 +92,7 @@ def label_values(cells: Any, is_typed: bool = False) -> np.ndarray:
     for label in dict.fromkeys(text):
         other = spellings.setdefault(fold(label).rstrip("."), label)
         if other != label and len(label) > 2:
-            warnings.warn(f"The labels {other!r} and {label!r} count as different classes.", stacklevel=1)
+            warn(f"The labels {other!r} and {label!r} count as different classes.")
             break
     return text
 
@@ -170,5 +166,5 @@ def _without_summary_row(data: Dataset, path: str) -> Dataset:
     agrees = np.isclose(last, above.sum(axis=0), rtol=0.01) | np.isclose(last, above.mean(axis=0), rtol=0.01)
     if 2 * agrees.sum() <= np.isfinite(last).sum() > 0:
         return data
-    warnings.warn(f"Skipped {data.unit} {data.places[-1]} of {path}: it sums up the others.", stacklevel=1)
+    warn(f"Skipped {data.unit} {data.places[-1]} of {path}: it sums up the others.")
     return data.take(np.arange(n - 1))

@@ -98,6 +98,10 @@ class Content:
         """Return a binary file at its start."""
         return self.data.open("rb") if isinstance(self.data, Path) else io.BytesIO(self.data)
 
+    def handle(self) -> Any:
+        """Return the path or else a file, for a library that takes either."""
+        return self.data if isinstance(self.data, Path) else self.open()
+
     def read(self) -> bytes:
         """Return all the bytes."""
         return self.data.read_bytes() if isinstance(self.data, Path) else self.data
@@ -108,7 +112,7 @@ class Content:
 
     def _members(self) -> list[zipfile.ZipInfo]:
         try:
-            with self.open() as file, zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(self.handle()) as archive:
                 return archive.infolist()
         except zipfile.BadZipFile:
             return []

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_tsne.cli.reading.files import STDIN
 from torch_tsne.cli.reading.names import counted, listing, split_file
-from torch_tsne.cli.reading.table import name_place
+from torch_tsne.cli.reading.table import Rows
 
 
 @dataclass(frozen=True)
@@ -46,21 +46,14 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(Rows):
     """The features of an input, and everything that is carried along beside them."""
 
     X: Any  # (n, d): a NumPy array, perhaps memory-mapped, or SciPy CSR
     carried: dict[str, np.ndarray]  # text, as the input spells it
-    places: np.ndarray  # where each sample stands in the input, counted in `unit`s
-    unit: str = "row"
     features: tuple[tuple[str, int], ...] = ()  # a table's feature columns, and the numbers in each
-    has_header: bool = False
-    origin: str = ""  # which part of the input X is, as the end of a sentence
-    unused: tuple[str, ...] = ()  # what the input holds besides
-    files: np.ndarray | None = None  # each sample's file, if there are several
     labels: np.ndarray | None = None  # text or numbers, for colouring
     label_name: str | None = None
-    id_name: str | None = None
     images: np.ndarray | None = None  # an image or a path for each sample
 
     @property
@@ -79,10 +72,6 @@ class Dataset:
             labels=None if self.labels is None else self.labels[rows],
             images=None if self.images is None else self.images[rows],
         )
-
-    def place(self, row: int) -> str:
-        """Say where a sample stands in the input."""
-        return name_place(self.unit, self.places, self.files, row)
 
     def column(self, index: int) -> str:
         """Name a column of X for a message."""

@@ -1,7 +1,6 @@
 """Choosing the columns of a table that are features, and reading them as a matrix."""
 
 import re
-import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from torch_tsne.cli.reading.names import LABEL_NAMES, counted, fold, is_feature_
 from torch_tsne.cli.reading.numbers import Numbers, are_quantities, is_missing, is_number, parse, read_numbers
 from torch_tsne.cli.reading.table import Table, column_text
 from torch_tsne.cli.reading.vectors import holds_vectors, parse_vectors
+from torch_tsne.utils.warnings import warn
 
 _MOST_CLASSES = 10  # a column of "24 h" and "48 h" is a condition; with more values it is a measurement
 _HIDDEN_LIST = re.compile(r"\[\s*(-?[0-9]+\.[-+0-9e]+[,\s]+){2}")
@@ -98,18 +98,16 @@ def _main_vectors(vectors: dict[str, Numbers], others: dict[str, pa.Array]) -> d
     main = named or fractional or likely
     width = sum(read.values.shape[1] for read in main.values())
     if len(main) > 1:
-        warnings.warn(
+        warn(
             f"The columns {listing(main)} each hold vectors, which are put side by side. "
-            "Pass --columns to use one of them.",
-            stacklevel=1,
+            "Pass --columns to use one of them."
         )
     elif main and not named and len(others) > width:
         numeric = sum(parse(cells[:100], ".").mostly_numbers for cells in others.values())
         if numeric > width:
-            warnings.warn(
+            warn(
                 f"The {width} numbers in each cell of {listing(main)} are the features, and {numeric} columns "
-                f"of numbers are carried along. Pass --ignore {next(iter(main))!r} to use those instead.",
-                stacklevel=1,
+                f"of numbers are carried along. Pass --ignore {next(iter(main))!r} to use those instead."
             )
     return main
 
@@ -140,9 +138,7 @@ def _warn_of_unread_numbers(features: dict[str, Numbers], others: dict[str, pa.A
             problem = f"holds text such as {start[:40]!r}, which may be a number with a stray character"
         else:
             continue
-        warnings.warn(
-            f"The column {name!r} {problem}, so the features are {listing(features)}.", stacklevel=1
-        )
+        warn(f"The column {name!r} {problem}, so the features are {listing(features)}.")
 
 
 def _flags_as_numbers(cells: pa.Array) -> pa.Array:
@@ -162,7 +158,7 @@ def _is_feature(name: str, read: Numbers, table: Table) -> bool:
     if read.mostly_numbers:
         return not _are_codes(cells)
     if not read.wrong.any():
-        warnings.warn(f"The column {name!r} is empty, so it is not a feature.", stacklevel=1)
+        warn(f"The column {name!r} is empty, so it is not a feature.")
         return False
     present = [cell for cell in column_text(cells[:1000]) if not is_missing(cell)]
     if len(set(present)) > _MOST_CLASSES and are_quantities(present):
@@ -216,4 +212,4 @@ def _warn_of_odd_features(features: dict[str, Numbers], has_labels: bool) -> Non
             advice = f"If it holds dates, pass --ignore {name!r}."
         else:
             continue
-        warnings.warn(f"The column {name!r} is used as a feature. {advice}", stacklevel=1)
+        warn(f"The column {name!r} is used as a feature. {advice}")

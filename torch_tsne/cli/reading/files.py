@@ -3,11 +3,11 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from torch_tsne.cli.reading.names import BUILT_IN, counted, listing
+from torch_tsne.utils.warnings import warn
 
 STDIN = "-"
 FORMATS = {
@@ -91,7 +91,7 @@ def find_files(inputs: Sequence[str], besides: Iterable[str | Path] = ()) -> lis
         seen.add(real)
     ordered = naturally(files)
     if files == list(inputs) and files not in (ordered, sorted(files)):
-        warnings.warn(f"The files are read in the order of their names: {listing(ordered)}.", stacklevel=1)
+        warn(f"The files are read in the order of their names: {listing(ordered)}.")
     return ordered
 
 
@@ -112,5 +112,5 @@ def _shards(folder: str, others: set[str]) -> list[str]:
         raise ValueError(f"Cannot read {folder}: the folder holds {found}. Name one kind, as in {pattern}")
     (shards,) = kinds.values()
     if skipped := naturally(os.path.relpath(file, folder) for file in set(files) - set(shards)):
-        warnings.warn(f"Skipped in {folder}, as not shards: {listing(skipped)}.", stacklevel=1)
+        warn(f"Skipped in {folder}, as not shards: {listing(skipped)}.")
     return shards

@@ -1,7 +1,6 @@
 """Finding each sample's image: in a column of paths or bytes, a folder, or an array file."""
 
 import os
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from torch_tsne.cli.reading.files import files_in
 from torch_tsne.cli.reading.formats import ARRAY_FORMATS, load_arrays
 from torch_tsne.cli.reading.formats.arrays import choose, to_numpy
 from torch_tsne.cli.reading.names import INDEX, counted, listing, split_file, tidy
+from torch_tsne.utils.warnings import warn
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".avif")
 
@@ -83,14 +83,11 @@ def _from_folder(folder: str, data: Dataset) -> np.ndarray:
                 "Name each file after its sample's id, or give --images a column of paths."
             )
         if data.ids is not None and data.id_name != INDEX:
-            warnings.warn(
-                f"No column names the images in {folder}, so they are taken in order.", stacklevel=1
-            )
+            warn(f"No column names the images in {folder}, so they are taken in order.")
         return np.array(files, dtype=object)
     if found < n:
-        warnings.warn(
-            f"{folder} has no image for {counted(n - found, 'sample')}, the first at {data.place(best.index(None))}.",
-            stacklevel=1,
+        warn(
+            f"{folder} has no image for {counted(n - found, 'sample')}, the first at {data.place(best.index(None))}."
         )
     return np.array(best, dtype=object)
 

@@ -1,6 +1,5 @@
 """Labels that come in a file of their own."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +30,7 @@ from torch_tsne.cli.reading.numbers import is_number
 from torch_tsne.cli.reading.table import column_text
 from torch_tsne.cli.reading.text.decoding import read_lines
 from torch_tsne.cli.reading.text.splitting import filled, split
+from torch_tsne.utils.warnings import warn
 
 
 def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str | None) -> Dataset:
@@ -47,10 +47,7 @@ def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str |
             f"there are {counted(len(text), 'label')}, and the input has {counted(n, 'sample')}."
         )
     elif key is None and (ids := next((each for each in columns if _is_shuffled(each, columns[each])), None)):
-        warnings.warn(
-            f"The labels in {path} are taken in order, not by their column {ids!r}.",
-            stacklevel=1,
-        )
+        warn(f"The labels in {path} are taken in order, not by their column {ids!r}.")
     name = distinct([*data.carried, name])[-1]
     return replace(data, carried={**data.carried, name: text}, labels=label_values(text), label_name=name)
 
@@ -157,9 +154,8 @@ def _text_rows(lines: list[str], suffix: str) -> list[list[str]]:
         width = len(rows[-1]) if rows else 0
         if width > 1 and len(rows[0]) in (width - 1, width) and all(len(row) == width for row in rows[1:]):
             firsts, lasts = ({row[end] for row in rows} for end in (0, -1))
-            if delimiter in ("\t;," if suffix == ".csv" else "\t") or len(firsts) == len(rows) >= 2 * len(
-                lasts
-            ):
+            is_sure = delimiter in ("\t;," if suffix == ".csv" else "\t")
+            if is_sure or len(firsts) == len(rows) >= 2 * len(lasts):
                 return [[""] * (width - len(rows[0])) + rows[0], *rows[1:]]
     return [row.cells for row in split(lines, "\t")]
 
@@ -177,7 +173,7 @@ def _columns_of(rows: list[list[str]], n: int) -> dict[str, np.ndarray]:
             names = [name or (f"column_{i + 1}" if i else INDEX) for i, name in enumerate(header)]
             if names[-1] == "0":
                 names[-1] = "label"
-                warnings.warn("The first line of the labels, 0, is read as a header.", stacklevel=1)
+                warn("The first line of the labels, 0, is read as a header.")
             break
         rows, names = candidate, [f"column_{i + 1}" for i in range(width)]
         if width == 1 or (width == 2 and len({row[0] for row in rows}) == len(rows)):

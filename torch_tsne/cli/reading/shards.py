@@ -25,8 +25,7 @@ def join_shards(tables: dict[str, Table]) -> Table:
     parts = [_columns_as_in(first, first_file, table, file) for file, table in tables.items()]
     names = dict.fromkeys(name for part in parts for name in part)
     sizes = [len(table.places) for table in tables.values()]
-    join = _join_arrow if first.matrix is None else _join_numpy
-    columns = {name: join([part.pop(name, None) for part in parts], sizes) for name in names}
+    columns = {name: _join([part.pop(name, None) for part in parts], sizes) for name in names}
     if first.matrix is not None and max(sizes) == 1 and not any(map(is_id_name, columns)):
         columns["id"] = np.array([without_compression(file).stem for file in tables], dtype=object)
     return replace(
@@ -71,13 +70,8 @@ def _columns_as_in(first: Table, first_file: str, table: Table, file: str) -> di
         for name, cells in table.columns.items()
     }
     if set(columns) != set(names) and not (first.has_optional_fields and table.has_optional_fields):
-        extra, lacking = (
-            [n for n in columns if n not in first.columns],
-            [n for n in names if n not in columns],
-        )
-        differences = [
-            f"{verb} {listing(which)}" for verb, which in (("adds", extra), ("lacks", lacking)) if which
-        ]
+        odd = {"adds": columns.keys() - names, "lacks": names - columns.keys()}
+        differences = (f"{verb} {listing(sorted(which))}" for verb, which in odd.items() if which)
         raise ValueError(
             f"{file} does not have the columns of {first_file}: it {' and '.join(differences)}. "
             "Name only the files that belong to one table."
@@ -85,15 +79,13 @@ def _columns_as_in(first: Table, first_file: str, table: Table, file: str) -> di
     return columns
 
 
-def _join_arrow(parts: list[Any], sizes: list[int]) -> Any:
+def _join(parts: list[Any], sizes: list[int]) -> Any:
+    if isinstance(parts[0], np.ndarray):
+        are_numbers = all(part.dtype.kind in "iuf" for part in parts)
+        return np.concatenate(parts if are_numbers else [column_text(part) for part in parts])
     import pyarrow as pa
 
     from torch_tsne.cli.reading.formats.arrow import join
 
     reserve(sum(part.nbytes for part in parts if part is not None), "joining the files")
     return join(pa.nulls(size) if part is None else part for part, size in zip(parts, sizes, strict=True))
-
-
-def _join_numpy(parts: list[np.ndarray], _: list[int]) -> np.ndarray:
-    are_numbers = all(part.dtype.kind in "iuf" for part in parts)
-    return np.concatenate(parts if are_numbers else [column_text(part) for part in parts])

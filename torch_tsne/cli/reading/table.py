@@ -13,8 +13,25 @@ class NoRowsError(ValueError):
     """A file holds no samples, which is no fault in one shard among several."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """Where the samples of an input came from."""
+
+    places: np.ndarray  # where each stands in its file, counted in `unit`s
+    unit: str = "row"
+    files: np.ndarray | None = None  # each one's file, if there are several
+    has_header: bool = True
+    id_name: str | None = None  # the column of ids; in a table, only if the format itself keeps them there
+    origin: str = ""  # which part of the input was read, as the end of a sentence
+    unused: tuple[str, ...] = ()  # what the input holds besides
+
+    def place(self, row: int) -> str:
+        """Return 'line 5', or 'line 5 of b.csv' where there are several files."""
+        return f"{self.unit} {self.places[row]}" + ("" if self.files is None else f" of {self.files[row]}")
+
+
 @dataclass(frozen=True)
-class Table:
+class Table(Rows):
     """Named columns of equal length.
 
     Without a `matrix`, each is an Arrow array of numbers, large strings or large lists of numbers, and the
@@ -22,29 +39,18 @@ class Table:
     """
 
     columns: dict[str, Any]
-    places: np.ndarray  # where each row stands in its file, counted in `unit`s
-    unit: str = "row"
     matrix: Any = None  # the features of an array file: NumPy, perhaps memory-mapped, or SciPy CSR
-    has_header: bool = True
     is_one_vector: bool = False  # a shard that holds a single sample, with no axis for the samples
-    id_name: str | None = None  # the column that the format itself keeps ids in
     index: tuple[str, ...] = ()  # columns that the file marks as the names of its rows
     categories: tuple[str, ...] = ()  # columns that the file marks as not measurements
     has_optional_fields: bool = False  # as in JSON, where another shard may have other fields
     delimiter: str | None = None
     decimal: str | None = None  # the decimal mark, where the file settles it
-    origin: str = ""  # which part of the input was read, as the end of a sentence
-    unused: tuple[str, ...] = ()  # what the file holds besides
-    files: np.ndarray | None = None  # each row's file, if there are several
 
-    def place(self, row: int) -> str:
-        """Say where a row stands in the input."""
-        return name_place(self.unit, self.places, self.files, row)
-
-
-def name_place(unit: str, places: np.ndarray, files: np.ndarray | None, row: int) -> str:
-    """Return 'line 5', or 'line 5 of b.csv' where there are several files."""
-    return f"{unit} {places[row]}" + ("" if files is None else f" of {files[row]}")
+    @classmethod
+    def of_matrix(cls, X: Any, columns: dict[str, Any], **details: Any) -> "Table":
+        """Return features that are a matrix already, with the columns that go beside them."""
+        return cls(columns, X, places=np.arange(X.shape[0]), has_header=False, **details)
 
 
 def column_text(cells: Any) -> np.ndarray:

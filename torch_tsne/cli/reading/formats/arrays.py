@@ -1,7 +1,6 @@
 """Files of named arrays: which is the features, and which are carried. None can run code when read."""
 
 import math
-import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
@@ -24,6 +24,7 @@ from torch_tsne.cli.reading.names import (
     usual_labels,
 )
 from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.utils.warnings import warn
 
 NO_PICKLES = "holds Python objects, which are never unpickled. Save plain numbers or strings instead."
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
@@ -79,7 +80,7 @@ def load_npy(content: Content) -> dict[str, Any]:
 
 def load_npz(content: Content) -> dict[str, Any]:
     """Return the arrays of an npz file, and the sparse matrix if SciPy saved it."""
-    archive = zipfile.ZipFile(content.data if isinstance(content.data, Path) else content.open())
+    archive = zipfile.ZipFile(content.handle())
 
     def load(member: str) -> np.ndarray:
         with archive.open(member) as file:
@@ -94,12 +95,13 @@ def load_npz(content: Content) -> dict[str, Any]:
         parts = {name: arrays.pop(name) for name in _SPARSE_PARTS if name in arrays}
         reserve(2 * sum(math.prod(part.shape) * part.dtype.itemsize for part in parts.values()), "the matrix")
         shape = tuple(to_numpy(parts["shape"]).tolist())
-        arrays = {"data": Stored(shape, parts["data"].dtype, partial(_scipy_npz, content), True), **arrays}
+        matrix = Stored(shape, parts["data"].dtype, partial(scipy.sparse.load_npz, content.handle()), True)
+        arrays = {"data": matrix, **arrays}
     if pickled := [name for name, array in arrays.items() if array.dtype.hasobject]:
         arrays = {name: array for name, array in arrays.items() if not array.dtype.hasobject}
         if not any(array.ndim > 1 for array in arrays.values()):
             raise ValueError(f"{listing(pickled)} {NO_PICKLES}")
-        warnings.warn(f"Left out of {content.name}: {listing(pickled)} {NO_PICKLES}", stacklevel=1)
+        warn(f"Left out of {content.name}: {listing(pickled)} {NO_PICKLES}")
     return arrays
 
 
@@ -128,7 +130,8 @@ def table_of_arrays(arrays: dict[str, Any], source: Source) -> Table:
     if is_one_vector:
         X = to_numpy(X)[None]
     elif source.are_distances and X.ndim == 1:
-        X = _square(X)
+        reserve(16 * X.shape[0], f"a matrix of {X.shape[0]:,} distances")
+        X = scipy.spatial.distance.squareform(to_numpy(X))
     X = as_matrix(X, source.flatten)
     if source.is_shard and isinstance(X, np.memmap):
         X = np.array(X)  # each mapped file stays open, and a process may open only so many
@@ -157,11 +160,9 @@ def table_of_arrays(arrays: dict[str, Any], source: Source) -> Table:
             f"the file holds {len(alike):,} vectors of length {X.shape[1]:,}, but {key!r} has shape "
             f"{tuple(arrays[key].shape)}. Pool it to one vector, or pass --key {key!r} to use it alone."
         )
-    return Table(
+    return Table.of_matrix(
+        X,
         columns,
-        np.arange(n),
-        matrix=X,
-        has_header=False,
         is_one_vector=is_one_vector,
         index=texts,
         origin=f" in {key!r}" if len(matrices) > 1 else "",
@@ -213,9 +214,7 @@ def as_matrix(array: Any, flatten: bool) -> Any:
 def concatenate(batches: list[Any]) -> Any:
     """Put NumPy arrays or SciPy matrices below each other. The result is sparse if any of them is."""
     if not all(isinstance(batch, np.ndarray) for batch in batches):
-        from scipy import sparse
-
-        return sparse.vstack([sparse.csr_matrix(batch) for batch in batches], format="csr")
+        return scipy.sparse.vstack([scipy.sparse.csr_matrix(batch) for batch in batches], format="csr")
     item = np.result_type(*{batch.dtype for batch in batches}).itemsize
     reserve(item * sum(batch.size for batch in batches), f"joining {len(batches):,} batches")
     return np.concatenate(batches)
@@ -229,20 +228,13 @@ def to_numpy(array: Any) -> Any:
         return array.load()
     if not hasattr(array, "detach"):
         return array
-    import torch
+    from torch_tsne.inputs.containers import to_array
 
-    tensor = array.detach()
-    is_narrow = tensor.is_quantized or (tensor.is_floating_point() and tensor.element_size() < 4)
-    if tensor.layout == torch.strided and (is_narrow or not tensor.is_contiguous()):
-        reserve(tensor.numel() * max(4, tensor.element_size()), what)  # a view may repeat one value
-    if is_narrow:
-        tensor = tensor.dequantize() if tensor.is_quantized else tensor.float()
-    if tensor.layout == torch.strided:
-        return tensor.numpy()
-    from scipy import sparse
-
-    tensor = tensor.to_sparse_coo().coalesce()
-    return sparse.coo_matrix((tensor.values().numpy(), tuple(tensor.indices().numpy())), tuple(tensor.shape))
+    is_narrow = array.is_quantized or (array.is_floating_point() and array.element_size() < 4)
+    if "strided" in str(array.layout) and (is_narrow or not array.is_contiguous()):
+        reserve(array.numel() * max(4, array.element_size()), what)  # a view may repeat one value
+    plain = to_array(array.float() if is_narrow and not array.is_quantized else array, "the tensor")
+    return plain if scipy.sparse.issparse(plain) else plain.numpy()
 
 
 def _table_of_vectors(arrays: dict[str, Any], source: Source) -> Table | None:
@@ -268,10 +260,9 @@ def _table_of_vectors(arrays: dict[str, Any], source: Source) -> Table | None:
 
         is_asked_for = source.columns or source.ignore or is_named or usual_labels(vectors, None)
         if len(vectors) >= _FEW_VECTORS and kinds <= set("biuf") and not is_asked_for:
-            warnings.warn(
+            warn(
                 f"The {len(vectors):,} vectors in {source.path} differ in type, so each is read as a feature. "
-                "If each is a sample, give them one type.",
-                stacklevel=1,
+                "If each is a sample, give them one type."
             )
         return table_of_columns({last_part(name): vector for name, vector in vectors.items()})
     return table_of_named_vectors(list(vectors), np.stack(list(vectors.values())), source.path)
@@ -280,21 +271,11 @@ def _table_of_vectors(arrays: dict[str, Any], source: Source) -> Table | None:
 def table_of_named_vectors(ids: list[str], X: np.ndarray, path: str) -> Table:
     """Return a table with one sample for each id."""
     if len(ids) < min(_FEW_VECTORS, X.shape[1]):
-        warnings.warn(
+        warn(
             f"Each of {listing(ids)} in {path} is read as one sample. "
-            "If they are the columns of a table, pass --columns '*'.",
-            stacklevel=1,
+            "If they are the columns of a table, pass --columns '*'."
         )
-    columns = {"id": np.array(ids, dtype=object)}
-    return Table(columns, np.arange(len(ids)), matrix=X, has_header=False, id_name="id")
-
-
-def _square(distances: Any) -> np.ndarray:
-    """Return the matrix for the distances that SciPy's pdist lists."""
-    from scipy.spatial.distance import squareform
-
-    reserve(16 * distances.shape[0], f"a matrix of {distances.shape[0]:,} distances")
-    return squareform(to_numpy(distances))
+    return Table.of_matrix(X, {"id": np.array(ids, dtype=object)}, id_name="id")
 
 
 def _find_beside(wanted: str, names: list[str], key: str | None) -> str | None:
@@ -316,10 +297,3 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype, Literal["C", "F"]
     header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = header(file)
     return shape, dtype, "F" if is_fortran else "C"
-
-
-def _scipy_npz(content: Content) -> Any:
-    from scipy import sparse
-
-    with content.open() as file:
-        return sparse.load_npz(file)

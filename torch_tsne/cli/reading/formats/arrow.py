@@ -28,12 +28,8 @@ def load_parquet(content: Content, images: str | None) -> Table:
         groups = map(footer.row_group, range(footer.num_row_groups))
         chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
         values = sum(chunk.num_values for chunk in chunks)
-        size = sum(
-            max(
-                chunk.total_uncompressed_size, chunk.num_values * (4 if chunk.physical_type == "FLOAT" else 8)
-            )
-            for chunk in chunks
-        )
+        unpacked = [chunk.num_values * (4 if chunk.physical_type == "FLOAT" else 8) for chunk in chunks]
+        size = sum(map(max, unpacked, (chunk.total_uncompressed_size for chunk in chunks)))
         reserve(_COPIES * size, f"a table of {footer.num_rows:,} rows and {values:,} values")
         # Text stays a dictionary until it is measured: one long string may be repeated in every row.
         texts = list({chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"})
@@ -58,9 +54,7 @@ def load_arrow(content: Content, images: str | None) -> Table:
             shares = ((reader.get_batch(i), (i + 1) / count) for i in range(count))
         else:
             reader = pa.ipc.open_stream(source)
-            shares = (
-                (batch, source.tell() / content.size) for batch in _streams(reader, source, content.size)
-            )
+            shares = _streams(reader, source, content.size)
         batches, held, checked = [], 0, 0
         for batch, share in shares:  # the format does not say how far its compressed batches expand
             batch.validate(full=True)  # compiled code trusts the offsets
@@ -71,11 +65,11 @@ def load_arrow(content: Content, images: str | None) -> Table:
     return _table_of_batches(batches, reader.schema, images)
 
 
-def _streams(first: Any, source: Any, size: int) -> Iterator[pa.RecordBatch]:
-    """Yield the batches of a stream, and of any that follow it in the same file."""
-    yield from first
+def _streams(first: Any, source: Any, size: int) -> Iterator[tuple[pa.RecordBatch, float]]:
+    """Yield the batches of a stream, and of any that follow it, each with the share of the file read."""
+    yield from ((batch, source.tell() / size) for batch in first)
     while source.tell() < size:
-        yield from pa.ipc.open_stream(source)
+        yield from ((batch, source.tell() / size) for batch in pa.ipc.open_stream(source))
 
 
 def table_of_columns(columns: dict[str, np.ndarray]) -> Table:
@@ -150,7 +144,7 @@ def _table_of_batches(
         index += [name] * (stored in stored_index or name.startswith("Unnamed: 0"))
         categories += [name] * (stored in coded)
     return Table(
-        columns, np.arange(n), index=tuple(index), categories=tuple(categories), unused=tuple(unused)
+        columns, places=np.arange(n), index=tuple(index), categories=tuple(categories), unused=tuple(unused)
     )
 
 
@@ -180,11 +174,8 @@ def _simplify(cells: pa.Array) -> pa.Array:
     kind = cells.type
     if _is_numeric(kind):
         return cells.cast(pa.float32()) if pa.types.is_float16(kind) else cells
-    if (
-        _is_list(kind)
-        and _is_list(kind.value_type)
-        and pc.all(pc.equal(pc.list_value_length(cells), 1)).as_py()
-    ):
+    is_nested = _is_list(kind) and _is_list(kind.value_type)
+    if is_nested and pc.all(pc.equal(pc.list_value_length(cells), 1)).as_py():
         return _simplify(pc.list_element(cells, 0))  # a batch of one
     if _is_list(kind) and (_is_numeric(kind.value_type) or pa.types.is_boolean(kind.value_type)):
         if not pa.types.is_large_list(kind):

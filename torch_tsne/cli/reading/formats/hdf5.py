@@ -1,23 +1,17 @@
 """HDF5, and the layouts that AnnData and 10x Genomics give it."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import scipy
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import naturally
-from torch_tsne.cli.reading.formats.arrays import (
-    Stored,
-    as_matrix,
-    choose,
-    table_of_arrays,
-    to_numpy,
-)
+from torch_tsne.cli.reading.formats.arrays import Stored, as_matrix, choose, table_of_arrays, to_numpy
 from torch_tsne.cli.reading.names import INDEX, last_part
 from torch_tsne.cli.reading.table import Table, cell_text, column_text
 
@@ -27,7 +21,7 @@ _ANNDATA_MATRICES = ("obsm/", "layers/", "obsp/", "raw/X")
 
 def load_hdf5(content: Content, source: Source) -> Table:
     """Read the array that --key names, or the only likely one, with the values that belong to its samples."""
-    with _open(content) as file:
+    with h5py.File(content.handle(), "r") as file:
         if "col_attrs" in file and "matrix" in file:
             raise ValueError("this is a Loom file, whose rows are genes. Convert it to .h5ad.")
         if _is_anndata(file):
@@ -41,12 +35,8 @@ def load_hdf5(content: Content, source: Source) -> Table:
 
 def hdf5_arrays(content: Content) -> dict[str, Any]:
     """Return the arrays by their paths, or AnnData's `obs` columns. The file is open as long as they live."""
-    file = _open(content)
+    file = h5py.File(content.handle(), "r")
     return _frame_columns(file["obs"]) if _is_anndata(file) else _arrays(file)
-
-
-def _open(content: Content) -> h5py.File:
-    return h5py.File(content.data if isinstance(content.data, Path) else content.open(), "r")
 
 
 def _nodes(file: h5py.File) -> dict[str, Any]:
@@ -114,14 +104,11 @@ def _stored_sparse(group: h5py.Group) -> Stored:
     by_column = layout.startswith("csc") if layout else len(group["indptr"]) != rows + 1
 
     def load() -> Any:
-        from scipy import sparse
-
         reserve(2 * sum(group[part].nbytes for part in _CSR_PARTS), f"the sparse matrix {group.name}")
         data, indices, starts = (group[part][()] for part in _CSR_PARTS)
         data = data.astype(np.float32) if data.dtype == np.float16 else data
-        return (sparse.csc_matrix if by_column else sparse.csr_matrix)(
-            (data, indices, starts), (rows, columns)
-        )
+        kind = scipy.sparse.csc_matrix if by_column else scipy.sparse.csr_matrix
+        return kind((data, indices, starts), (rows, columns))
 
     return Stored((rows, columns), group["data"].dtype, load, is_sparse=True)
 
@@ -150,11 +137,9 @@ def _anndata(file: h5py.File, source: Source) -> Table:
             raise ValueError(
                 f"obs[{name!r}] has {len(cells):,} values, and {key} has {X.shape[0]:,} samples."
             )
-    return Table(
+    return Table.of_matrix(
+        X,
         columns,
-        np.arange(X.shape[0]),
-        matrix=X,
-        has_header=False,
         id_name=next(iter(columns), None),
         origin=f" in {key!r}",
         unused=() if source.key else tuple(f"{name} {array.shape}" for name, array in matrices.items()),

@@ -250,10 +250,9 @@ def _record(item: Any) -> dict[str, Any]:
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in record.items():
-        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
-            value = (
-                value[0] if any(map(_is_vector, value[0].values())) else value
-            )  # an API's answer for one text
+        is_one_record = isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict)
+        if is_one_record and any(map(_is_vector, value[0].values())):
+            value = value[0]  # an API's answer for one text
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{name}.")
         else:
@@ -266,10 +265,8 @@ def _pieces(items: Iterable[tuple[int, Any]]) -> Iterator[Piece]:
         records = [dict(_flat(_record(item))) for _, item in batch]
         names = dict.fromkeys(name for record in records for name in record)
         reserve(16 * len(names) * len(records), f"a table of {len(names):,} fields")
-        yield (
-            {name: _column([record.get(name) for record in records]) for name in names},
-            [i for i, _ in batch],
-        )
+        columns = {name: _column([record.get(name) for record in records]) for name in names}
+        yield columns, [i for i, _ in batch]
 
 
 def _column(values: list) -> pa.Array:
@@ -291,4 +288,4 @@ def _table(pieces: Iterable[Piece], unit: str) -> Table:
     reserve(16 * len(names) * len(places), f"a table of {len(places):,} records and {len(names):,} fields")
     cells = [join(columns.pop(name, pa.nulls(len(rows))) for columns, rows in parts) for name in names]
     columns = dict(zip(distinct(map(tidy, names)), cells, strict=True))
-    return Table(columns, places, unit, has_optional_fields=True)
+    return Table(columns, places=places, unit=unit, has_optional_fields=True)

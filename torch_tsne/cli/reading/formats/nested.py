@@ -1,7 +1,6 @@
 """PyTorch files: tensors in lists, tuples and dicts, as a loop over batches or samples leaves them."""
 
 import pickle
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +11,7 @@ from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.formats.arrays import concatenate, to_numpy
 from torch_tsne.cli.reading.names import find, listing
+from torch_tsne.utils.warnings import warn
 
 _SCALARS = (str, int, float, type(None))
 _FEWEST_IDS = 10  # a nested dict with fewer vectors is taken for named arrays, such as a layer's weights
@@ -63,7 +63,7 @@ def _leaves(saved: Any, name: str, join: bool) -> Iterator[tuple[str, Any]]:
 def _leaves_apart(items: dict, name: str, join: bool) -> Iterator[tuple[str, Any]]:
     gaps = [str(key) for key, item in items.items() if item is None]
     if join and gaps and sum(map(_is_vector, items.values())) >= _FEWEST_IDS:
-        warnings.warn(f"Skipped the items that are None: {listing(gaps)}.", stacklevel=1)
+        warn(f"Skipped the items that are None: {listing(gaps)}.")
     for key, item in items.items():
         yield from _leaves(item, f"{name}.{key}" if name else str(key), join)
 
@@ -122,10 +122,7 @@ def _are_pieces(items: list, name: str, join: bool) -> bool:
                 f"the batches hold samples of shape {sample} and type {widest.dtype}, but for the item "
                 f"{listing(lost)}. Correct it, or name one item with --key."
             )
-        warnings.warn(
-            f"The item {listing(lost)} of the list does not fit the {tuple(widest.shape)} matrix.",
-            stacklevel=1,
-        )
+        warn(f"The item {listing(lost)} of the list does not fit the {tuple(widest.shape)} matrix.")
     return not odd
 
 
@@ -161,10 +158,9 @@ def _join_batches(pieces: list, path: str) -> Any:
     sample = tuple(max(pieces, key=lambda piece: piece.ndim).shape[1:])
     sizes = [piece.shape[0] if piece.ndim > len(sample) else 1 for piece in pieces]
     if len(set(sizes[:-1])) > 1:
-        warnings.warn(
+        warn(
             f"The {len(pieces):,} items in {path} have {min(sizes):,} to {max(sizes):,} rows, and each row is "
-            "read as a sample. If an item is one sample's tokens or frames, pool it first.",
-            stacklevel=1,
+            "read as a sample. If an item is one sample's tokens or frames, pool it first."
         )
     return concatenate([to_numpy(piece if piece.ndim > len(sample) else piece[None]) for piece in pieces])
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import openpyxl
@@ -14,6 +15,7 @@ from torch_tsne.cli.reading.numbers import is_number, only_mark
 from torch_tsne.cli.reading.table import Table, cell_text
 from torch_tsne.cli.reading.text.layout import lay_out_rows
 from torch_tsne.cli.reading.text.splitting import Row, filled
+from torch_tsne.utils.warnings import warn
 
 _BYTES_PER_CELL = 32  # of an empty cell, by the time that it is part of a column
 
@@ -45,9 +47,8 @@ def sheet_rows(content: Content, wanted: str | None, mark: str | None = None) ->
                     reserve(_BYTES_PER_CELL * len(values) * width, f"a sheet of {width:,} columns")
     reserve(_BYTES_PER_CELL * len(values) * width, f"a sheet of {len(values):,} rows and {width:,} columns")
     if len(names) > 1:
-        warnings.warn(
-            f"Read the sheet {names[0]!r} of {content.name}. Pass --sheet for another: {listing(names[1:])}.",
-            stacklevel=1,
+        warn(
+            f"Read the sheet {names[0]!r} of {content.name}. Pass --sheet for another: {listing(names[1:])}."
         )
     marks = {only_mark(cell) for row in values.values() for cell in row if isinstance(cell, str)} - {None}
     mark = mark or (marks.pop() if len(marks) == 1 else None)
@@ -68,13 +69,9 @@ def _candidates(sheets: dict[str, Any], wanted: str | None) -> list[str]:
     if len(visible) == 1:
         return visible
     for test in (_is_number, lambda cell: cell is not None):
-        if names := [name for name in visible if _holds(sheets[name], test)]:
+        if names := [name for name in visible if any(map(test, chain.from_iterable(sheets[name].values)))]:
             return names
     return visible[:1]
-
-
-def _holds(sheet: Any, test: Any) -> bool:
-    return any(test(cell) for row in sheet.iter_rows(values_only=True) for cell in row)
 
 
 def _is_number(cell: Any) -> bool:

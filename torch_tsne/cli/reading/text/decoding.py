@@ -3,10 +3,10 @@
 import codecs
 import io
 import re
-import warnings
 
 from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.content import Content
+from torch_tsne.utils.warnings import warn
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -16,12 +16,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive. Unpack it first",
-    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as .xlsx or CSV",
-    **{
-        bytes([0x80, protocol]): "a pickle, which is never loaded. Save CSV or npy"
-        for protocol in range(2, 6)
-    },
+    rb"PK\x03\x04": "a zip archive. Unpack it first",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as .xlsx or CSV",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded. Save CSV or npy",
+    rb"(?s).{257}ustar(  )?\x00": "a tar archive. Unpack it first",
 }
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 _SAMPLE_BYTES = 4096
@@ -61,10 +59,8 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 def _refuse_binary(raw: bytes) -> None:
     for magic, what in _NOT_TEXT.items():
-        if raw.startswith(magic):
+        if re.match(magic, raw):
             raise ValueError(f"this is {what}.")
-    if raw.startswith((b"ustar\0", b"ustar  \0"), 257):
-        raise ValueError("this is a tar archive. Unpack it first.")
     sample = raw[:_SAMPLE_BYTES]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > len(sample) / 100:
         raise ValueError("this is not text, nor any other format that 'torch-tsne embed --help' lists.")
@@ -84,10 +80,7 @@ def _guess(raw: bytes, path: str) -> str:
     as_utf8 = sample.decode("utf-8", "replace")
     broken = as_utf8.count("\ufffd")
     if sum(not letter.isascii() for letter in as_utf8) - broken > 3 * broken:
-        warnings.warn(
-            f"{path} is UTF-8 but for a few bytes, the first on line {line}; they are read as U+FFFD.",
-            stacklevel=1,
-        )
+        warn(f"{path} is UTF-8 but for a few bytes, the first on line {line}; they are read as U+FFFD.")
         return "utf-8"
     encoding = "cp1252"
     # Western accents stand alone among plain letters; in other scripts whole words are high bytes.
@@ -97,9 +90,8 @@ def _guess(raw: bytes, path: str) -> str:
 
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else encoding
-    warnings.warn(
+    warn(
         f"{path} is not UTF-8, so it is read as {encoding}: line {line} has "
-        f"{words[0].decode(encoding, 'replace')[:40]!r}. If that is wrong, pass --encoding.",
-        stacklevel=1,
+        f"{words[0].decode(encoding, 'replace')[:40]!r}. If that is wrong, pass --encoding."
     )
     return encoding

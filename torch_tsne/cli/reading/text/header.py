@@ -1,7 +1,6 @@
 """Telling the header of a table from the titles above it and the units below it."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from itertools import takewhile
 
@@ -12,6 +11,7 @@ from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import counted, fold, listing, tidy
 from torch_tsne.cli.reading.numbers import is_missing, is_number, looks_numeric, parse
 from torch_tsne.cli.reading.text.splitting import Row
+from torch_tsne.utils.warnings import warn
 
 _NO_UNIT = re.compile(r"[-–—−_/:=. ]*")
 _UNITS_TITLE = re.compile(r"(?i)#?\s*(units?|einheit(en)?|unités?|unidad(es)?):?|[\[(].*[\])]")
@@ -67,10 +67,9 @@ def find_header(
         header = None
     elif (header is None or 2 * worth(header)[2] <= width) and _names_are_numbers(below, numeric, width):
         header = below[0]
-        warnings.warn(
+        warn(
             f"The numbers on {unit} {header.line} of {source.path} are read as column names. "
-            "If they are data, pass --header-line 0.",
-            stacklevel=1,
+            "If they are data, pass --header-line 0."
         )
     elif header is None and above and not fits(last := above[-1]) and _could_be_names(last.cells):
         raise ValueError(
@@ -189,6 +188,4 @@ def warn_skipped(rows: list[Row], path: str, unit: str) -> None:
     if rows:
         lines = listing(str(row.line) for row in rows)
         start = " ".join(" ".join(rows[0].cells).split())[:40]
-        warnings.warn(
-            f"Skipped {unit}{'s' * (len(rows) > 1)} {lines} of {path} as not data: {start!r}.", stacklevel=1
-        )
+        warn(f"Skipped {unit}{'s' * (len(rows) > 1)} {lines} of {path} as not data: {start!r}.")

@@ -1,7 +1,6 @@
 """Finding the table among the rows of a text file or a sheet: titles, the header, the data."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
 from typing import Any
@@ -27,6 +26,7 @@ from torch_tsne.cli.reading.text.splitting import (
     split_in_blocks,
     with_delimiter,
 )
+from torch_tsne.utils.warnings import warn
 
 _CHUNK_CELLS = 2**20
 _BYTES_PER_CELL = 24  # beside its text: an offset, its number, and its place in the matrix
@@ -86,9 +86,7 @@ def _lay_out(
     if header is not None and len(header.cells) == width:
         columns, places = _without_repeats_of(header, columns, places, source.path, unit)
     if promised and promised != len(places):
-        warnings.warn(
-            f"{source.path} announces {counted(promised, 'vector')} and holds {len(places):,}.", stacklevel=1
-        )
+        warn(f"{source.path} announces {counted(promised, 'vector')} and holds {len(places):,}.")
 
     names = [*names, *[""] * width][:width]
     unnamed = [_UNNAMED.fullmatch(name) is not None for name in names]
@@ -110,7 +108,7 @@ def _lay_out(
         if not nameless or any(cell.as_py().strip() for cell in cells)
     }
     index = tuple(name for name in names[:leading] if name in kept)
-    return Table(kept, places, unit, has_header=header is not None, index=index, delimiter=delimiter)
+    return Table(kept, places=places, unit=unit, has_header=bool(header), index=index, delimiter=delimiter)
 
 
 def _without_repeats_of(

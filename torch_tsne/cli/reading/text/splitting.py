@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -174,10 +175,8 @@ def _find_delimiter(lines: Sequence[str]) -> str:
 
 def _until_broken(rows: Iterator[Row]) -> Iterator[Row]:
     """Bad quoting may only mean a wrong delimiter; with the right one it is reported later."""
-    try:
+    with suppress(ValueError):
         yield from rows
-    except ValueError:
-        return
 
 
 def _split_on_spaces(line: str) -> list[str]:
