@@ -1,5 +1,7 @@
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import torch
@@ -112,3 +114,44 @@ def test_a_loader_whose_samples_will_not_match_the_dataset_gets_a_warning(make, 
 def test_what_is_no_stream_of_features_gets_an_error_that_says_so(stream, message):
     with pytest.raises(ValueError, match=message):
         TorchTSNE(perplexity=3).fit(stream)
+
+
+FRAME = pd.DataFrame(X.numpy(), columns=list("abcdef"))
+TABLES = {
+    "pandas": lambda frame: frame,
+    "polars": pl.from_pandas,
+    "Arrow": lambda frame: pa.RecordBatch.from_pandas(frame, preserve_index=False),
+    "sparse pandas": lambda frame: frame.astype(pd.SparseDtype("float32", 0)),
+    "in a dict": lambda frame: {"x": frame, "y": np.zeros(len(frame), int)},
+    "with labels": lambda frame: (frame, np.zeros(len(frame))),
+}
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_tables_are_joined_by_the_names_of_their_columns(kind):
+    joined = concatenated(map(TABLES[kind], [FRAME[:20], FRAME[20:][list("cabfed")]]), False)
+    assert_array_equal(as_matrix(joined).read(slice(None), CPU), X)
+    with pytest.raises(ValueError, match=r"Batch 1 .* adds \['z'\] and lacks \['c'\]"):
+        concatenated(map(TABLES[kind], [FRAME[:20], FRAME[20:].rename(columns={"c": "z"})]), False)
+
+
+def test_the_rows_of_tables_are_joined_by_name_too():
+    rows = (row[::-1] if i % 2 else row for i, row in FRAME.iterrows())
+    assert_array_equal(concatenated(rows, False), X)
+
+
+def test_dicts_must_keep_their_features_under_one_key():
+    with pytest.raises(ValueError, match="under 'b', and earlier ones under 'a'"):
+        concatenated(iter([{"a": X}, {"b": X}]), False)
+
+
+def test_a_model_that_was_fitted_on_a_stream_of_tables_knows_their_columns():
+    model = TorchTSNE(perplexity=5, max_iter=1).fit(iter([FRAME[:20], FRAME[20:]]))
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(iter([FRAME[list("cabfed")]]))
+
+
+def test_the_sparse_matrix_of_an_anndata_on_disk_is_loaded():
+    members = {"__module__": "anndata._core.sparse_dataset", "shape": X.shape}
+    on_disk = type("_CSRDataset", (), {**members, "to_memory": lambda _: sp.csr_matrix(X.numpy())})()
+    assert_array_equal(as_matrix(concatenated(on_disk, False)).source.toarray(), X)

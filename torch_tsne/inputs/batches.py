@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import nullcontext
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,55 @@ import torch
 from torch import Tensor
 from torch.utils import data
 
-from torch_tsne.inputs.containers import shape_of, to_array
+from torch_tsne.inputs.containers import column_names, shape_of, to_array
 from torch_tsne.utils.cores import callers_torch_threads, one_torch_thread
+from torch_tsne.utils.isolation import import_quietly
 from torch_tsne.utils.progress import Bar
 from torch_tsne.utils.warnings import warn
 
 SHUFFLING = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
+
+
+@dataclass
+class _FirstNames:
+    """What the first batch that named its features called them. Later batches must agree."""
+
+    key: Any = None
+    columns: list[Any] | None = None
+
+    def same_key(self, key: Any, number: int) -> Any:
+        """Return the key under which a dict holds its features."""
+        if self.key not in (None, key):
+            raise ValueError(
+                f"Batch {number} of X has its features under {key!r}, and earlier ones under {self.key!r}. "
+                "Pass (batch[key] for batch in X)."
+            )
+        self.key = key
+        return key
+
+    def in_order(self, batch: Any, names: list[Any] | None, number: int) -> Any:
+        """Return a table's features in the order of the first table's columns."""
+        if names is None or len(names) != batch.shape[1]:  # no table, or its one column holds vectors
+            return batch
+        self.columns = self.columns or names
+        if names == self.columns:
+            return batch
+        place = {name: i for i, name in enumerate(names)}
+        if len(place) == len(names) == len(self.columns) and place.keys() == set(self.columns):
+            return (batch.tocsr() if sp.issparse(batch) else batch)[:, [place[name] for name in self.columns]]
+        known = set(self.columns)
+        adds, lacks = [n for n in names if n not in known], [n for n in self.columns if n not in place]
+        how = f"it adds {adds[:10]} and lacks {lacks[:10]}" if adds or lacks else "it repeats a name"
+        raise ValueError(
+            f"Batch {number} of X cannot be matched to the first by its columns' names: {how}. "
+            "Select the same columns from each, or pass arrays to join them by position."
+        )
+
+    def named(self, X: Any) -> Any:
+        """Return the joined features as a table if they had names, so that `transform` can check them."""
+        if self.columns is None or not isinstance(X, np.ndarray) or find_spec("pandas") is None:
+            return X
+        return import_quietly("pandas").DataFrame(X, columns=self.columns, copy=False)
 
 
 def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
@@ -28,11 +73,12 @@ def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
     loader = _loader(X)
     _warn_of_order(X, loader)
     batches: list[Any] = []
+    first = _FirstNames()
     # A loader draws a seed from the global generator, which would change the rest of a training run.
     with callers_torch_threads(), nullcontext() if loader is None else torch.random.fork_rng(devices=[]):
         for item in Bar(_items(X), total=length_of(X), desc="reading", unit="batch", disable=not verbose):
             with one_torch_thread():
-                batches.append(_copy(_features(item, len(batches), loader), len(batches)))
+                batches.append(_copy(_features(item, len(batches), loader, first), len(batches)))
             if batches[-1].shape[1] != batches[0].shape[1]:
                 raise ValueError(
                     f"Batch {len(batches) - 1} of X has {batches[-1].shape[1]} features, and the first has "
@@ -43,7 +89,7 @@ def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
             f"X is a {type(X).__name__} that gave no batches. A generator can be read only once."
         )
     with one_torch_thread():
-        return _joined(batches) if batches else np.empty((0, 0), np.float32)
+        return first.named(_joined(batches)) if batches else np.empty((0, 0), np.float32)
 
 
 def _is_stream(X: Any) -> bool:
@@ -116,25 +162,26 @@ def _warn_of_order(batches: Any, loader: data.DataLoader | None) -> None:
         )
 
 
-def _features(item: Any, number: int, loader: data.DataLoader | None) -> Any:
+def _features(item: Any, number: int, loader: data.DataLoader | None, first: _FirstNames) -> Any:
     """Return the features out of a batch, which may come with labels or be a single sample."""
     is_collated = loader is not None and loader.batch_sampler is not None
     transposes = is_collated and getattr(loader, "collate_fn", None) is data.default_collate
     if isinstance(item, Mapping):
-        item = _entry(item, number, transposes)
+        item = item[first.same_key(_key(item, number, transposes), number)]
     elif isinstance(item, (list, tuple)) and item and not (transposes and _are_columns(item)):
         shapes = [shape_of(part) for part in item[:2]]
         if len(shapes[0]) >= 2 or shapes[0] != shapes[-1] or transposes:
             item = item[0]
     batch = torch.stack(list(item), dim=1) if transposes and _are_columns(item) else _array(item, number)
     if batch.ndim == 1 and (number or not is_collated):
-        return batch.reshape(1, -1)
+        batch = batch.reshape(1, -1)
     if batch.ndim != 2:
         raise ValueError(
             f"Batch {number} of X has shape {tuple(batch.shape)}, and must have shape (n_samples, n_features). Pool or "
             "flatten each sample, or get a network's features for these inputs with torch_tsne.extract_features."
         )
-    return batch
+    is_row = hasattr(item, "iloc") and item.ndim == 1 and not shape_of(item.iloc[0])
+    return first.in_order(batch, list(item.index) if is_row else column_names(item), number)
 
 
 def _are_columns(item: Any) -> bool:
@@ -144,8 +191,8 @@ def _are_columns(item: Any) -> bool:
     )
 
 
-def _entry(batch: Mapping[Any, Any], number: int, transposes: bool) -> Any:
-    """Return the one entry that can be features: it has the most axes, and floats before integers."""
+def _key(batch: Mapping[Any, Any], number: int, transposes: bool) -> Any:
+    """Return the key of the one entry that can be features: it has the most axes, and floats before integers."""
 
     def rank(value: Any) -> tuple[int, bool]:
         try:
@@ -164,7 +211,7 @@ def _entry(batch: Mapping[Any, Any], number: int, transposes: bool) -> Any:
             f"Batch {number} of X is a dict with the keys {list(batch)}, and it is not clear which holds the features. "
             "Pass (batch[key] for batch in X), or get a network's features with torch_tsne.extract_features."
         )
-    return batch[best[0]]
+    return best[0]
 
 
 def _array(item: Any, number: int) -> Any:

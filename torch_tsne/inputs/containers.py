@@ -40,12 +40,14 @@ def column_label(column: int, names: list[Any] | None) -> str:
 
 
 def _unwrapped(X: Any) -> Any:
-    """Return the Arrow data behind a Hugging Face dataset or column, and the column of a table of vectors."""
+    """Return the data behind a Hugging Face dataset or AnnData's matrix on disk, or a table's column of vectors."""
     if hasattr(type(X), "with_format") and hasattr(X, "shape"):
         X = X.with_format("arrow")[:]
     elif type(X).__module__.startswith("datasets.") and hasattr(X, "column_name"):
         is_stored = hasattr(X.source, "shape") and X.source.format["type"] != "custom"
         return X.source.with_format("arrow", [X.column_name])[:][X.column_name] if is_stored else list(X)
+    elif type(X).__module__.startswith("anndata.") and hasattr(X, "to_memory"):
+        return X.to_memory()  # the sparse X of a file that was opened with backed="r"
     if (names := column_names(X)) and len(names) == 1 and len(X) and _vector_columns(X):
         return X.iloc[:, 0] if hasattr(X, "iloc") else X[names[0]]
     return X
