@@ -20,7 +20,7 @@ def small_blocks(monkeypatch):
 
 
 def dataset(X):
-    return Dataset(X, {"kind": KINDS}, np.arange(30), labels=KINDS)
+    return Dataset(X, {"kind": KINDS}, places=np.arange(30), labels=KINDS)
 
 
 @both_forms

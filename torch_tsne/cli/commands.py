@@ -66,8 +66,9 @@ def embed(
     """Embed the samples of INPUT.
 
     INPUT is a file, several files, a folder of shards, - for standard input, or the built-in digits or
-    iris. A file is CSV or other delimited text, word vectors as text, JSON or JSON Lines, .xlsx, .parquet,
-    .feather, .arrow, .h5, .h5ad, .npy, .npz, .pt or .safetensors, and may be compressed.
+    iris. A file is CSV or other delimited text, word vectors as text, JSON or JSON Lines, .arff, .xlsx,
+    .parquet, .feather, .arrow, .h5, .h5ad, .mtx, .npy, .npz, .pt or .safetensors, and may be compressed or
+    zipped. A folder from 10x Genomics is one input.
 
     A table's features are its column of vectors, or else its numeric columns. The other columns are
     carried into the output. Several perplexities are combined in one embedding.
@@ -172,7 +173,7 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
     """Sort the flags into a job, once they and the outputs have passed their checks."""
     from torch_tsne.cli.jobs import Job
     from torch_tsne.cli.reading import Source
-    from torch_tsne.cli.reading.files import STDIN, find_files
+    from torch_tsne.cli.reading.files import STDIN, find_files, names_beside
     from torch_tsne.cli.reading.names import BUILT_IN
 
     flags["path"], flags["more_paths"] = flags["path"][0], flags["path"][1:]
@@ -192,7 +193,8 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
         warnings.simplefilter("ignore")  # they come again when the files are read
         files = find_files([source.path, *source.more_paths], besides=source.side_files)
     inputs = [file for file in (*files, model) if file and file not in (STDIN, *BUILT_IN)]
-    check_outputs(outputs, [*inputs, *source.side_files])
+    names = [path for file in files for path in names_beside(file)]
+    check_outputs(outputs, [*inputs, *names, *source.side_files])
 
     parameters = {name: value for name, value in flags.items() if value is not None}
     parameters["verbose"] = int(sys.stderr.isatty() and not quiet if progress is None else progress)

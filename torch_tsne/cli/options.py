@@ -123,6 +123,7 @@ reading = together(
     click.option(
         "--key", "--sheet", metavar="NAME", help="The array, obsm entry or sheet, in a file with several."
     ),
+    click.option("--transpose", is_flag=True, help="The file has a sample in each column, not in each row."),
     click.option("--flatten", is_flag=True, help="Make one sample of each item of an (n, h, w, ...) array."),
     click.option(
         "--delimiter",

@@ -43,7 +43,9 @@ def unused_name(source: str, ending: str) -> str:
     """Name an output after the input, in the current folder, so that it replaces nothing."""
     from torch_tsne.cli.reading.files import STDIN, without_compression
 
-    stem = "stdin" if source == STDIN else without_compression(os.path.abspath(source)).stem
+    stem = (
+        "stdin" if source == STDIN else without_compression(os.path.abspath(source).removesuffix(".zip")).stem
+    )
     if not os.path.exists(source):
         stem = re.sub(r"[*?\[\]]", "", stem) or "input"  # a pattern
     tail, dot, kind = ending.rpartition(".")

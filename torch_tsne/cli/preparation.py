@@ -109,7 +109,7 @@ def settle_missing(
 
 def warn_if_one_column_decides(data: Dataset) -> None:
     """Of columns in different units, the widest alone decides the distances."""
-    if len(data.features) < 2 or data.X.shape[1] < 3:
+    if len(data.features) < 2 or data.X.shape[1] < 3 or not isinstance(data.X, np.ndarray):
         return
     with np.errstate(all="ignore"):
         variances = data.X[:: 1 + data.X.size // _BLOCK_VALUES].var(axis=0)

@@ -206,13 +206,12 @@ def test_missing_cells_become_nan(load, cell):
         ([HEADER, *ROWS[:20], '1,2,3,"oak', *ROWS[20:]], "line 22 opens a quote"),
         (lines(",", ","), "line 1 has 4 fields and the rows below have 7"),
         (["a,b,c", *ROWS], "line 1 has 3 fields and the rows below have 4"),
-        (["%%MatrixMarket matrix coordinate real general", "2 2 2", "1 1 0.5", "2 2 1.5"], "Matrix Market"),
         (["1 1:0.5 7:2", "0 2:0.5 3:1"], "LIBSVM"),
         ([HEADER], "no rows below"),
         (["", " "], "empty"),
         (["name,kind", "a,oak", "b,elm"], "no column of numbers"),
         (["version https://git-lfs.github.com/spec/v1", "oid sha256:4d7a", "size 12345"], "Git LFS pointer"),
-        (["a,b", *(f"{i}.5 mm,{i * i}" for i in range(20))], "column 'a' holds numbers with a unit"),
+        (["a,b", *(f"{i}.5 mm,{i}%" for i in range(20))], "--columns if .* numbers with a unit"),
     ],
 )
 def test_broken_tables_name_the_cause(load, rows, message):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from torch_tsne.cli.reading.budget import reserve
-from torch_tsne.cli.reading.columns import from_table
+from torch_tsne.cli.reading.columns import from_table, transposed
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.dataset import Dataset, Source
 from torch_tsne.cli.reading.files import STDIN, find_files
@@ -17,15 +17,20 @@ from torch_tsne.cli.reading.formats.arrays import table_of_arrays
 from torch_tsne.cli.reading.images import attach_images
 from torch_tsne.cli.reading.names import BUILT_IN, counted, split_file
 from torch_tsne.cli.reading.shards import join_shards, with_partitions
+from torch_tsne.cli.reading.suspects import warn_of_odd_features
 from torch_tsne.cli.reading.table import NoRowsError, Table
 from torch_tsne.utils.warnings import warn
 
 
 def read(source: Source) -> Dataset:
     """Read the input, its labels and its images. Missing and infinite values are left in place."""
-    table = _built_in(source) if source.path in BUILT_IN and not source.more_paths else _load(source)
+    table = _load(source)
+    if source.transpose:  # these flags meant the file's own columns
+        source = replace(source, id=None, columns=(), ignore=())
     with _blaming(source.name):
         data = from_table(table, source)
+    if not (source.columns or source.model_width or source.are_distances):
+        warn_of_odd_features(data, has_labels=source.labels is not None)
     if data.labels is None and source.labels is not None and (file := split_file(source.labels)):
         from torch_tsne.cli.reading.labels import attach_labels
 
@@ -52,7 +57,8 @@ def _load(source: Source) -> Table:
             warnings.simplefilter("ignore")  # a library's notices to programmers
             warnings.simplefilter("always", UserWarning)
             try:
-                table = load_table(Content.of(file), source)
+                table = _built_in(source) if file in BUILT_IN else load_table(Content.of(file), source)
+                table = transposed(table, source) if source.transpose else table
             except NoRowsError:
                 if tables or file != files[-1]:
                     continue
@@ -92,5 +98,4 @@ def _built_in(source: Source) -> Table:
     arrays = {"data": bunch.data, "label": bunch.target_names[bunch.target]}
     if source.images is not None and "images" in bunch and not os.path.exists(source.images):
         arrays["images"] = bunch.images
-    with _blaming(source.path):
-        return table_of_arrays(arrays, source)
+    return table_of_arrays(arrays, source)

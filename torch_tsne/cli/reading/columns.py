@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -33,10 +33,8 @@ def from_table(table: Table, source: Source) -> Dataset:
         columns.setdefault(FILE, table.files)
     names = list(columns)
     lookup = find_column if table.matrix is None else find_nested
-    label_name, id_name, images_name = (
-        None if wanted is None else lookup(wanted, names)
-        for wanted in (source.labels, source.id, source.images)
-    )
+    roles = source.labels, source.id, source.images
+    label_name, id_name, images_name = (None if each is None else lookup(each, names) for each in roles)
     if source.labels is not None and label_name is None and split_file(source.labels) is None:
         offer = f"The columns: {listing(names)}." if names else "Give a file with one label for each sample."
         raise ValueError(f"--labels {source.labels!r} is neither a column nor a file. {offer}")
@@ -51,23 +49,32 @@ def from_table(table: Table, source: Source) -> Dataset:
         images = columns.pop(images_name)
     carried = {name: column_text(cells) for name, cells in columns.items() if name not in features}
     if source.labels is None:
-        label_name = usual_labels(carried, source.model_labels)
-    labels = None
-    if label_name is not None:
-        labels = label_values(columns[label_name], is_typed=table.matrix is not None)
+        label_name = usual_labels(carried, source.model_labels) or usual_labels(carried, table.label_name)
+    labels = None if label_name is None else label_values(columns[label_name], table.matrix is not None)
     if id_name not in carried:
         id_name = table.id_name or _find_ids(carried, table, label_name, source)
     rows = {field.name: getattr(table, field.name) for field in fields(Rows)}
+    rows.update(id_name=id_name if id_name in carried else None, label_name=label_name)
     data = Dataset(
         X,
         carried,
-        **rows | {"id_name": id_name if id_name in carried else None},
+        **rows,
         features=tuple(features.items()),
         labels=labels,
-        label_name=label_name,
         images=carried.get(images_name) if images_name and images is None else images,
     )
     return _without_summary_row(data, source.name) if table.matrix is None else data
+
+
+def transposed(table: Table, source: Source) -> Table:
+    """Make a sample of each column that would have been a feature. The rows' ids name the new features."""
+    as_written = replace(source, labels=None, images=None, model_columns=(), model_width=None)
+    data = from_table(table, replace(as_written, id=source.id or next(iter(table.index), None)))
+    X = data.X.T if isinstance(data.X, np.ndarray) else data.X.T.tocsr()
+    ids = [name for name, _ in data.features] if data.has_header else []
+    columns = {"id": np.array(ids, dtype=object)} if len(ids) == X.shape[0] else {}
+    unused = tuple(name for name in data.carried if name != data.id_name)
+    return Table.of_matrix(X, columns, () if data.ids is None else data.ids, unit="sample", unused=unused)
 
 
 def find_column(wanted: str, names: list[str]) -> str | None:
@@ -99,22 +106,25 @@ def label_values(cells: Any, is_typed: bool = False) -> np.ndarray:
 
 def _features(table: Table, source: Source, taken: set[str | None]) -> tuple[Any, dict[str, int]]:
     """Return the matrix of features, and how many of them each column gave."""
-    if table.matrix is not None:
+    if table.matrix is not None and not table.feature_names:
         if source.columns or source.ignore:
             raise ValueError("--columns and --ignore apply to tables, and this is an array. See --key.")
         return table.matrix, {}
-    from torch_tsne.cli.reading.features import as_matrix, read_features
-
-    names = list(table.columns)
+    names = list(table.feature_names or table.columns)
     set_aside = {*taken, *_select(source.ignore, names, "--ignore")}
     chosen = _select(source.columns, names, "--columns")
     if source.model_columns and table.has_header and not chosen:
         chosen, set_aside = _model_columns(source.model_columns, names), set()
     if not chosen:
         set_aside |= {*table.index, *table.categories}
-    found = read_features(
-        table, [name for name in chosen or names if name not in set_aside], bool(chosen), source
-    )
+    used = [name for name in chosen or names if name not in set_aside]
+    if table.matrix is not None and used:
+        place = {name: i for i, name in enumerate(names)}
+        X = table.matrix if used == names else table.matrix[:, [place[name] for name in used]]
+        return X, dict.fromkeys(used, 1)
+    from torch_tsne.cli.reading.features import as_matrix, read_features
+
+    found = read_features(table, used, bool(chosen), source)
     return as_matrix(list(found.values())), {name: read.values[0].size for name, read in found.items()}
 
 
@@ -134,8 +144,8 @@ def _select(wanted: Iterable[str], names: list[str], flag: str) -> list[str]:
 
 
 def _model_columns(wanted: tuple[str, ...], names: list[str]) -> list[str]:
-    present = set(names)
-    found = [name if name in present else find(name, names) for name in wanted]
+    present, alike = set(names), set(map(fold, names))
+    found = [name if name in present else find(name, names if fold(name) in alike else ()) for name in wanted]
     if absent := [name for name, match in zip(wanted, found, strict=True) if match is None]:
         raise ValueError(
             f"the model was fitted on columns that are not here: {listing(absent)}. "

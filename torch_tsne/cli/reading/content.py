@@ -4,15 +4,20 @@ import io
 import re
 import sys
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any
 
 from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.files import FORMATS, STDIN, suffix_of
+from torch_tsne.cli.reading.names import listing
 from torch_tsne.cli.reading.table import NoRowsError
 
+_ZIP = b"PK\x03\x04"
 _COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
@@ -21,6 +26,7 @@ _COMPRESSIONS = {
 }
 _SIGNATURES = {
     rb"\x93NUMPY": "npy",
+    rb"%%MatrixMarket": "mtx",
     rb"PAR1\x15": "parquet",
     rb"ARROW1\x00|FEA1\x00|\xff\xff\xff\xff..[\x00-\x0f]\x00": "arrow",
     rb"\x89HDF\r\n": "hdf5",
@@ -30,7 +36,7 @@ _SIGNATURES = {
 _SEAMS = {
     b"PAR1": rb"PAR1PAR1",
     b"ARROW1": rb"ARROW1ARROW1",
-    b"PK\x03\x04": rb"(?s)PK\x05\x06.{16}\x00\x00PK\x03\x04",
+    _ZIP: rb"(?s)PK\x05\x06.{16}\x00\x00PK\x03\x04",
     b"\x89HDF": rb"\x89HDF\r\n\x1a\n",
 }
 _ZIP_MEMBERS = {"xl/workbook.xml": "xlsx", "data.pkl": "torch", ".npy": "npz"}
@@ -57,6 +63,8 @@ class Content:
         else:
             with open(name, "rb") as pipe:
                 content = cls(name, _drain(pipe))
+        if content.start.startswith(_ZIP) and content.format in ("text", "json", "jsonl"):
+            content = content._unzipped()
         for signature, codec in _COMPRESSIONS.items():
             if re.match(signature, content.start):
                 content = cls(content.name, _unpack(content, codec))
@@ -69,30 +77,26 @@ class Content:
                 )
         return content
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of bytes."""
         return self.data.stat().st_size if isinstance(self.data, Path) else len(self.data)
 
-    @property
+    @cached_property
     def start(self) -> bytes:
         """The first bytes."""
         with self.open() as file:
             return file.read(16)
 
-    @property
+    @cached_property
     def format(self) -> str:
         """The format that the first bytes show, else the one that the suffix names, else text."""
-        start = self.start
-        for signature, name in _SIGNATURES.items():
-            if re.match(signature, start, re.DOTALL):
-                return name
-        named = FORMATS.get(suffix_of(self.name), "text")
-        if start.startswith(b"PK\x03\x04"):
-            members = [member.filename for member in self._members()]
-            shown = (name for end, name in _ZIP_MEMBERS.items() if any(m.endswith(end) for m in members))
-            return next(shown, named)
-        return named
+        members = [member.filename for member in self._members()]
+        shown = [
+            name for signature, name in _SIGNATURES.items() if re.match(signature, self.start, re.DOTALL)
+        ]
+        shown += [name for end, name in _ZIP_MEMBERS.items() if any(m.endswith(end) for m in members)]
+        return shown[0] if shown else FORMATS.get(suffix_of(self.name), "text")
 
     def open(self) -> IO[bytes]:
         """Return a binary file at its start."""
@@ -110,44 +114,41 @@ class Content:
         """Return the bytes that a zip archive declares, or the size of any other file."""
         return sum(member.file_size for member in self._members()) or self.size
 
+    def _unzipped(self) -> "Content":
+        names = [each.filename for each in self._members() if not re.search(r"(^|/)[._]|/$", each.filename)]
+        names = [name for name in names if not re.search("(?i)readme|licen[cs]e|[.]names$", name)] or names
+        if len(names) != 1:
+            raise ValueError(
+                f"this is a zip archive of {listing(names) or 'nothing readable'}. Unpack it first."
+            )
+        reserve(TEXT_FACTOR * self.unzipped_size(), f"unpacking {names[0]}")
+        with zipfile.ZipFile(self.handle()) as archive, archive.open(names[0]) as member:
+            return Content(f"{self.name}/{names[0]}", _drain(member))
+
     def _members(self) -> list[zipfile.ZipInfo]:
-        try:
-            with zipfile.ZipFile(self.handle()) as archive:
-                return archive.infolist()
-        except zipfile.BadZipFile:
+        if not (self.start.startswith(_ZIP) and zipfile.is_zipfile(self.handle())):
             return []
-
-
-class _Sips(io.RawIOBase):
-    """A file that gives few bytes at a time, so that its position shows how far a decompressor has come."""
-
-    def __init__(self, file: IO[bytes], size: int) -> None:
-        self.file, self.size = file, size
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        return self.file.read(min(size, max(64, self.size // 4096)))
+        with zipfile.ZipFile(self.handle()) as archive:
+            return archive.infolist()
 
 
 def _unpack(content: Content, codec: str) -> bytes:
+    """The decompressor gets few bytes at a time, so that the file's position shows how far it has come."""
     with content.open() as file:
-        packed = _Sips(file, content.size)
+        sip = max(64, content.size // 4096)
+        packed = SimpleNamespace(read=lambda size: file.read(min(size, sip)), closed=False, close=file.close)
         if codec == "zstd":
-            import pyarrow as pa
+            stream = import_module("pyarrow").CompressedInputStream(packed, codec)
+        else:
+            stream = import_module(codec).open(packed)
+        return _drain(stream, lambda: file.tell() / content.size)
 
-            return _drain(pa.CompressedInputStream(packed, codec), packed)
-        return _drain(import_module(codec).open(packed), packed)
 
-
-def _drain(stream: Any, packed: _Sips | None = None) -> bytes:
+def _drain(stream: Any, share_read: Callable[[], float] = lambda: 1.0) -> bytes:
     """Read a stream to its end, unless what it holds could not be parsed in the memory that is free."""
     held = io.BytesIO()
     while piece := stream.read(_PIECE):
         held.write(piece)
-        expected = held.tell()
-        if packed is not None and expected >= _FAIR_SAMPLE:
-            expected = expected * packed.size // packed.file.tell()
+        expected = held.tell() / (share_read() if held.tell() >= _FAIR_SAMPLE else 1)
         reserve(TEXT_FACTOR * expected - held.tell(), f"unpacking {expected / 1e9:,.2f} GB or more")
     return held.getvalue()

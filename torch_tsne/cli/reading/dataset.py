@@ -22,6 +22,7 @@ class Source:
     ignore: tuple[str, ...] = ()
     key: str | None = None
     flatten: bool = False
+    transpose: bool = False
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -53,7 +54,6 @@ class Dataset(Rows):
     carried: dict[str, np.ndarray]  # text, as the input spells it
     features: tuple[tuple[str, int], ...] = ()  # a table's feature columns, and the numbers in each
     labels: np.ndarray | None = None  # text or numbers, for colouring
-    label_name: str | None = None
     images: np.ndarray | None = None  # an image or a path for each sample
 
     @property
@@ -63,15 +63,9 @@ class Dataset(Rows):
 
     def take(self, rows: np.ndarray) -> "Dataset":
         """Return these samples only."""
-        return replace(
-            self,
-            X=self.X[rows],
-            carried={name: cells[rows] for name, cells in self.carried.items()},
-            places=self.places[rows],
-            files=None if self.files is None else self.files[rows],
-            labels=None if self.labels is None else self.labels[rows],
-            images=None if self.images is None else self.images[rows],
-        )
+        parts = {name: getattr(self, name) for name in ("X", "places", "files", "labels", "images")}
+        taken = {name: part[rows] for name, part in parts.items() if part is not None}
+        return replace(self, carried={name: cells[rows] for name, cells in self.carried.items()}, **taken)
 
     def column(self, index: int) -> str:
         """Name a column of X for a message."""

@@ -9,16 +9,13 @@ import pyarrow.compute as pc
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import LABEL_NAMES, counted, fold, is_feature_name, is_id_name, listing
-from torch_tsne.cli.reading.numbers import Numbers, are_quantities, is_missing, is_number, parse, read_numbers
-from torch_tsne.cli.reading.table import Table, column_text
+from torch_tsne.cli.reading.numbers import Numbers, is_number, parse, read_numbers, unit_of
+from torch_tsne.cli.reading.table import Table
 from torch_tsne.cli.reading.vectors import holds_vectors, parse_vectors
 from torch_tsne.utils.warnings import warn
 
-_MOST_CLASSES = 10  # a column of "24 h" and "48 h" is a condition; with more values it is a measurement
 _HIDDEN_LIST = re.compile(r"\[\s*(-?[0-9]+\.[-+0-9e]+[,\s]+){2}")
 _STUCK_NUMBER = re.compile(r"(.*[\[({\t;,|:=]\s*)?-?[0-9]+\.[-+0-9e]+(\s*[\])}\t;,|].*)?")
-_DATE_NAME = re.compile(r"\b(date|day|datetime|timestamp)\b")
-_LEAST_DATE = 20_000  # 1954, as a spreadsheet counts days; Unix times and dates such as 20240110 are larger
 _ROWS_AT_ONCE = 4096  # so many rows of the matrix stay in the cache while its columns are filled in
 
 
@@ -32,11 +29,13 @@ def read_features(table: Table, names: list[str], are_chosen: bool, source: Sour
     others = {name: table.columns[name] for name in names if name not in vectors}
     if not are_chosen:
         vectors = _without_sparse(vectors)
+        roles = {name for name in vectors if is_id_name(name) or fold(name) in LABEL_NAMES}
+        vectors = {name: read for name, read in vectors.items() if is_feature_name(name) or name not in roles}
     features = {} if are_chosen else _main_vectors(vectors, others)
     width = sum(read.values.shape[1] for read in features.values())
     # A model may have been fitted on vectors and numbers together, from a file that named no columns.
     if not features or (source.model_width or 0) > width:
-        cells = {name: _flags_as_numbers(column) for name, column in others.items()} if are_chosen else others
+        cells = {name: _as_digits(column) for name, column in others.items()} if are_chosen else others
         mark = source.decimal or table.decimal
         found = read_numbers(cells, mark, table.delimiter == ";", table.place) | vectors
         features = {
@@ -46,9 +45,11 @@ def read_features(table: Table, names: list[str], are_chosen: bool, source: Sour
         }
         if not are_chosen:
             _warn_of_unread_numbers(features, others, table)
-            _warn_of_odd_features(features, has_labels=source.labels is not None)
     if not features:
-        raise ValueError(f"no column of numbers is left to use. The columns: {listing(table.columns)}.")
+        raise ValueError(
+            f"no column of numbers is left to use. The columns: {listing(table.columns)}. "
+            "Name them with --columns if they hold codes, True and False, or numbers with a unit."
+        )
     for name, read in features.items():
         _refuse_wrong_cells(name, read, table)
     return features
@@ -87,13 +88,7 @@ def as_numbers(text: np.ndarray) -> np.ndarray | None:
 def _main_vectors(vectors: dict[str, Numbers], others: dict[str, pa.Array]) -> dict[str, Numbers]:
     """Return the columns of vectors that are the features, if any: numbers beside them would swamp them."""
     named = {name: read for name, read in vectors.items() if is_feature_name(name)}
-    likely = {
-        name: read
-        for name, read in vectors.items()
-        if read.mostly_numbers
-        and read.values.shape[1] > 1
-        and not (is_id_name(name) or fold(name) in LABEL_NAMES)
-    }
+    likely = {name: read for name, read in vectors.items() if read.mostly_numbers and read.values[0].size > 1}
     fractional = {name: read for name, read in likely.items() if (read.values[:1000] % 1 > 0).any()}
     main = named or fractional or likely
     width = sum(read.values.shape[1] for read in main.values())
@@ -114,10 +109,8 @@ def _main_vectors(vectors: dict[str, Numbers], others: dict[str, pa.Array]) -> d
 
 def _without_sparse(vectors: dict[str, Numbers]) -> dict[str, Numbers]:
     """Leave out vectors that are stored as indices and values, as by Spark: the values alone mean nothing."""
-    stems = [
-        name.removesuffix("indices") for name in vectors if name.endswith("indices") and vectors[name].found
-    ]
-    stems = [stem for stem in stems if f"{stem}values" in vectors]
+    stems = [name.removesuffix("indices") for name in vectors if name.endswith("indices")]
+    stems = [stem for stem in stems if f"{stem}values" in vectors and vectors[f"{stem}indices"].found]
     parts = [stem + part for stem in stems for part in ("indices", "values")]
     if parts and len(parts) == len(vectors):
         raise ValueError(
@@ -134,6 +127,8 @@ def _warn_of_unread_numbers(features: dict[str, Numbers], others: dict[str, pa.A
     for name, start in starts.items() if features else ():
         if (len(name) > 4 and is_feature_name(name)) or _HIDDEN_LIST.search(start):
             problem = "does not hold lists of numbers, one for each sample"
+        elif name in others and not is_id_name(name) and (unit := unit_of(others[name])):
+            problem = f"holds numbers with a unit, {unit!r}, and is read only if --columns names it"
         elif not table.has_header and not is_number(start) and _STUCK_NUMBER.fullmatch(start):
             problem = f"holds text such as {start[:40]!r}, which may be a number with a stray character"
         else:
@@ -141,8 +136,10 @@ def _warn_of_unread_numbers(features: dict[str, Numbers], others: dict[str, pa.A
         warn(f"The column {name!r} {problem}, so the features are {listing(features)}.")
 
 
-def _flags_as_numbers(cells: pa.Array) -> pa.Array:
-    """Read True and False as 1 and 0, in a column that was asked for by name."""
+def _as_digits(cells: pa.Array) -> pa.Array:
+    """Drop the unit, and read True and False as 1 and 0, in a column that was asked for by name."""
+    if unit := unit_of(cells):
+        return pc.replace_substring(cells, unit, "")
     if pa.types.is_large_string(cells.type):
         for word, digit in (("true", "1"), ("false", "0")):
             cells = pc.if_else(pc.equal(pc.utf8_lower(cells), word), pa.scalar(digit, cells.type), cells)
@@ -150,23 +147,14 @@ def _flags_as_numbers(cells: pa.Array) -> pa.Array:
 
 
 def _is_feature(name: str, read: Numbers, table: Table) -> bool:
-    cells = table.columns[name]
     if read.values.ndim == 2:
-        return read.mostly_numbers and not is_id_name(name) and fold(name) not in LABEL_NAMES
+        return read.mostly_numbers
     if is_id_name(name) and not (read.values[np.isfinite(read.values)] % 1).any():
         return False
     if read.mostly_numbers:
-        return not _are_codes(cells)
+        return not _are_codes(table.columns[name])
     if not read.wrong.any():
         warn(f"The column {name!r} is empty, so it is not a feature.")
-        return False
-    present = [cell for cell in column_text(cells[:1000]) if not is_missing(cell)]
-    if len(set(present)) > _MOST_CLASSES and are_quantities(present):
-        row = int(read.wrong.argmax())
-        raise ValueError(
-            f"column {name!r} holds numbers with a unit, such as {cells[row].as_py()!r} at "
-            f"{table.place(row)}. Remove the unit, or pass --ignore {name!r} to carry the column as text."
-        )
     return False
 
 
@@ -201,15 +189,3 @@ def _refuse_wrong_cells(name: str, read: Numbers, table: Table) -> None:
         raise ValueError(
             f"{cell!r} at {table.place(row)}, column {name!r}, is not {expected}{more}. Correct it, or {fix}."
         )
-
-
-def _warn_of_odd_features(features: dict[str, Numbers], has_labels: bool) -> None:
-    for name, read in features.items():
-        key = fold(name)
-        if not has_labels and key in LABEL_NAMES and (key != "y" or len(np.unique(read.values)) == 2):
-            advice = f"If it holds the labels, pass --labels {name}."
-        elif _DATE_NAME.search(key) and (read.values > _LEAST_DATE).all():
-            advice = f"If it holds dates, pass --ignore {name!r}."
-        else:
-            continue
-        warn(f"The column {name!r} is used as a feature. {advice}")

@@ -95,8 +95,20 @@ def find_files(inputs: Sequence[str], besides: Iterable[str | Path] = ()) -> lis
     return ordered
 
 
+def names_beside(matrix: str) -> list[str]:
+    """Return the files of barcodes and of genes that 10x Genomics writes beside matrix.mtx, or neither."""
+    start, found, _ = matrix.rpartition("matrix.mtx")
+    paths = [f"{start}{name}.tsv{end}" for name in ("barcodes", "features", "genes") for end in ("", ".gz")]
+    pair = [next(filter(os.path.isfile, each), "") for each in (paths[:2], paths[2:])]
+    return pair if found and all(pair) else []
+
+
 def _shards(folder: str, others: set[str]) -> list[str]:
     files = [file for file in files_in(folder) if os.path.realpath(file) not in others]
+    if matrices := list(filter(names_beside, files)):
+        if len(set(map(os.path.dirname, matrices))) > 1:  # perhaps the same cells, filtered and raw
+            raise ValueError(f"Cannot read {folder}: it holds {listing(matrices)}. Name those to use.")
+        return matrices
     kinds: dict[str, list[str]] = {}
     for file in files:
         if suffix_of(file) in FORMATS or re.fullmatch(r"part-[-0-9a-z]+|[0-9_]+", Path(file).name):

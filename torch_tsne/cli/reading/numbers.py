@@ -29,9 +29,9 @@ LIST = rf"^[\[({{]+\s*{_ITEM}[-+0-9.,\seEnaifNIoul]*[\]}}]*$"  # once the wrappi
 _PLAIN = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 BARE_LIST = "|".join(rf"^{_PLAIN}(?:{gap}{_PLAIN}){{2,}}$" for gap in (r",\s*", r";\s*", r"\|", r"\s+"))
 _GLANCE = 200  # cells that decide which decimal mark to try first
-_QUANTITY = re.compile(
-    r"[-+]?[$€£¥] ?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*\s?[%$€£¥]"
-    r"|[-+]?[0-9]+(?:[.,][0-9]+\s?|\s)((?:[^\W\d_]|[°/]){1,6})"
+_QUANTITY = re.compile(  # a currency before the number, or any unit after it
+    r"[-+−(]?([A-Z]{0,2}[$¢-¥₠-₿]|[A-Z]{3}(?=\s))?\s?[-+−]?\.?[0-9][0-9.,'’\s]*"
+    r"(?!(?:st|nd|rd|th)$)((?:[^\W\d_]|[%‰°$¢-¥₠-₿])[^0-9\s,()]{0,6}|[ck]?m[23])?\)?"
 )
 
 
@@ -83,10 +83,12 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
-def are_quantities(cells: list[str]) -> bool:
-    """Tell whether the cells are numbers with a currency, a percent sign or a common unit."""
-    units = [match[1] for cell in cells if (match := _QUANTITY.fullmatch(cell))]
-    return 2 * len(units) > len(cells) and len(set(units)) == 1
+def unit_of(cells: pa.Array) -> str | None:
+    """Return the commonest currency, percent sign or unit of a column, if most of its cells have one."""
+    start = cells[:_GLANCE].to_pylist() if pa.types.is_large_string(cells.type) else []
+    present = [cell.strip() for cell in start if not is_missing(cell)]
+    units = [match[1] or match[2] for match in map(_QUANTITY.fullmatch, present) if match and match.lastindex]
+    return max(units, key=units.count) if 2 * len(units) > len(present) else None
 
 
 def read_numbers(
@@ -99,15 +101,15 @@ def read_numbers(
     """
     if mark is not None:
         return {name: parse(cells, mark, is_given=True) for name, cells in columns.items()}
-    result, marks = {}, set()
-    text: dict[str, pa.Array] = {}
+    result, text, marks = {}, {}, set()
     for name, cells in columns.items():
         if _shows_comma(cells) and not (comma := parse(cells, ",")).wrong.any():
             result[name] = comma
             marks.add(",")
         else:
             result[name] = parse(cells, ".")
-            text |= {name: cells} if pa.types.is_large_string(cells.type) else {}
+            if pa.types.is_large_string(cells.type):
+                text[name] = cells
     commas = (cells for name, cells in text.items() if not result[name].is_plain and _holds(cells, ","))
     if not (marks or distrust_points or any(parse(cells, ",").mostly_numbers for cells in commas)):
         return result
@@ -155,10 +157,10 @@ def parse(cells: pa.Array, mark: str, is_given: bool = False) -> Numbers:
         if numbers := _parse_plain(filled if mark == "." else pc.replace_substring(filled, ",", ".")):
             return numbers
     valid = matches(cells, f"^{_pattern(mark)}$")
-    if not is_given and (valid & _mask(pc.match_substring(cells, mark))).any():
+    if not is_given and (valid & matches(cells, f"[{mark}]")).any():
         # Among 4.9 and 5.25, the cell 5,125 is more likely a slip than five thousand. Beside 1,200.5 it is not.
         doubtful = matches(cells, f"^[-+−]?[0-9]+[{other}][0-9]+$")
-        if not (valid & ~doubtful & _mask(pc.match_substring(cells, other))).any():
+        if not (valid & ~doubtful & matches(cells, f"[{other}]")).any():
             valid &= ~doubtful
     plain = pc.replace_substring_regex(pc.if_else(valid, cells, None), f"[{other}{_GAPS}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, mark, "."), "−", "-")
@@ -167,7 +169,7 @@ def parse(cells: pa.Array, mark: str, is_given: bool = False) -> Numbers:
 
 def is_present(cells: pa.Array) -> np.ndarray:
     """Tell for each cell of trimmed text whether it is anything but a missing value."""
-    return ~_mask(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING, cells.type)))
+    return ~np.asarray(pc.is_in(pc.ascii_lower(cells), pa.array(MISSING, cells.type)))
 
 
 def _parse_plain(cells: pa.Array) -> Numbers | None:
@@ -189,15 +191,9 @@ def _holds(cells: pa.Array, letter: str) -> bool:
 
 
 def _floats(cells: pa.Array) -> np.ndarray:
-    if not pa.types.is_float32(cells.type):
-        cells = pc.cast(cells, pa.float64(), safe=False)
-    return cells.to_numpy(zero_copy_only=False)
+    return np.asarray(cells if pa.types.is_float32(cells.type) else pc.cast(cells, pa.float64(), safe=False))
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Tell for each cell of text whether it holds a regular expression."""
-    return _mask(pc.match_substring_regex(cells, pattern))
-
-
-def _mask(flags: pa.Array) -> np.ndarray:
-    return flags.to_numpy(zero_copy_only=False)
+    return np.asarray(pc.match_substring_regex(cells, pattern))

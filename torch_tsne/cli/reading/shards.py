@@ -20,6 +20,8 @@ def join_shards(tables: dict[str, Table]) -> Table:
     for file, table in tables.items():
         if _width(table) != _width(first):
             raise ValueError(f"{file} holds {_width(table)}, and {first_file} holds {_width(first)}.")
+        if table.feature_names != first.feature_names:
+            raise ValueError(f"{file} names other features than {first_file}, or has them in another order.")
         if table.origin != first.origin and table.origin and first.origin:
             raise ValueError(f"{file} has its features{table.origin}, and {first_file}{first.origin}.")
     parts = [_columns_as_in(first, first_file, table, file) for file, table in tables.items()]

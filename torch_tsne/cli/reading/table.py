@@ -1,12 +1,13 @@
 """The form that a file of any format is brought into, before its columns are given their roles."""
 
 import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.reading.names import tidy
+from torch_tsne.cli.reading.names import distinct, tidy
 
 
 class NoRowsError(ValueError):
@@ -22,6 +23,7 @@ class Rows:
     files: np.ndarray | None = None  # each one's file, if there are several
     has_header: bool = True
     id_name: str | None = None  # the column of ids; in a table, only if the format itself keeps them there
+    label_name: str | None = None  # the column of labels, likewise
     origin: str = ""  # which part of the input was read, as the end of a sentence
     unused: tuple[str, ...] = ()  # what the input holds besides
 
@@ -40,17 +42,19 @@ class Table(Rows):
 
     columns: dict[str, Any]
     matrix: Any = None  # the features of an array file: NumPy, perhaps memory-mapped, or SciPy CSR
+    feature_names: tuple[str, ...] = ()  # those of the matrix's columns, if it has any
     is_one_vector: bool = False  # a shard that holds a single sample, with no axis for the samples
     index: tuple[str, ...] = ()  # columns that the file marks as the names of its rows
     categories: tuple[str, ...] = ()  # columns that the file marks as not measurements
     has_optional_fields: bool = False  # as in JSON, where another shard may have other fields
-    delimiter: str | None = None
+    delimiter: str = ""
     decimal: str | None = None  # the decimal mark, where the file settles it
 
     @classmethod
-    def of_matrix(cls, X: Any, columns: dict[str, Any], **details: Any) -> "Table":
+    def of_matrix(cls, X: Any, columns: dict[str, Any], names: Iterable[str] = (), **details: Any) -> "Table":
         """Return features that are a matrix already, with the columns that go beside them."""
-        return cls(columns, X, places=np.arange(X.shape[0]), has_header=False, **details)
+        names = tuple(distinct(names))
+        return cls(columns, X, names, places=np.arange(X.shape[0]), has_header=bool(names), **details)
 
 
 def column_text(cells: Any) -> np.ndarray:

@@ -1,12 +1,18 @@
 """From one file of any format to a `Table`. Each format's libraries load only when it is met."""
 
+import io
 import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import scipy
+
+from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.dataset import Source
-from torch_tsne.cli.reading.formats.arrays import load_npy, load_npz, load_safetensors, table_of_arrays
+from torch_tsne.cli.reading.files import names_beside
+from torch_tsne.cli.reading.formats import arrays
 from torch_tsne.cli.reading.formats.nested import load_torch
 from torch_tsne.cli.reading.table import Table
 from torch_tsne.cli.reading.text.decoding import read_lines
@@ -14,7 +20,6 @@ from torch_tsne.cli.reading.text.decoding import read_lines
 ARRAY_FORMATS = ("npy", "npz", "torch", "safetensors", "hdf5")
 _NOT_TABLES = {
     "markup": r"(?i)<(\?xml|!doctype|html)",
-    "a Matrix Market file": "%%MatrixMarket",
     "a LIBSVM file": r"[-+.0-9]+( [0-9]+:[-+.0-9eE]+)+ *\n",
     "a Git LFS pointer, not the file that it stands for": r"version https://git-lfs\.",
 }
@@ -28,17 +33,30 @@ def load_table(content: Content, source: Source) -> Table:
 
         return load_hdf5(content, source)
     if kind in ARRAY_FORMATS:
-        return table_of_arrays(load_arrays(content, source.key), source)
+        return arrays.table_of_arrays(load_arrays(content, source.key), source)
     if kind == "xlsx":
         from torch_tsne.cli.reading.formats.sheets import load_sheet
 
         return load_sheet(content, source)
-    if kind in ("parquet", "arrow"):
-        from torch_tsne.cli.reading.formats.arrow import load_arrow, load_parquet
+    lines = [] if kind in ("parquet", "arrow", "mtx") else read_lines(content, source.encoding)
+    from torch_tsne.cli.reading.formats import arff, arrow, json
+    from torch_tsne.cli.reading.text.layout import lay_out_text
 
-        _refuse_key(source)
-        return (load_parquet if kind == "parquet" else load_arrow)(content, source.images)
-    return _load_text(read_lines(content, source.encoding), kind, source)
+    if lines and json.is_json(lines, kind):
+        return json.load_json(lines, source, one_a_line=kind == "jsonl")
+    if source.key is not None:
+        raise ValueError(
+            "--key and --sheet apply to files with several arrays or sheets. "
+            "Choose the features of a table with --columns."
+        )
+    if kind == "mtx":
+        return _load_matrix_market(content, source)
+    if kind in ("parquet", "arrow"):
+        return (arrow.load_parquet if kind == "parquet" else arrow.load_arrow)(content, source.images)
+    for what, pattern in _NOT_TABLES.items():
+        if re.match(pattern, "".join(lines[:3]).lstrip()):
+            raise ValueError(f"this is {what}. Give CSV, JSON, Parquet, npy or npz instead.")
+    return (arff.load_arff if arff.is_arff(lines) else lay_out_text)(lines, source)
 
 
 def load_arrays(content: Content, key: str | None = None, n_samples: int | None = None) -> dict[str, Any]:
@@ -49,25 +67,19 @@ def load_arrays(content: Content, key: str | None = None, n_samples: int | None 
         return hdf5_arrays(content)
     if content.format == "torch":
         return load_torch(content, key, n_samples)
-    return {"npy": load_npy, "npz": load_npz, "safetensors": load_safetensors}[content.format](content)
+    loaders = {"npy": arrays.load_npy, "npz": arrays.load_npz, "safetensors": arrays.load_safetensors}
+    return loaders[content.format](content)
 
 
-def _load_text(lines: list[str], kind: str, source: Source) -> Table:
-    from torch_tsne.cli.reading.formats.json import is_json, load_json
-    from torch_tsne.cli.reading.text.layout import lay_out_text
-
-    if is_json(lines, kind):
-        return load_json(lines, source, one_a_line=kind == "jsonl")
-    _refuse_key(source)
-    for what, pattern in _NOT_TABLES.items():
-        if re.match(pattern, "".join(lines[:3]).lstrip()):
-            raise ValueError(f"this is {what}. Give CSV, JSON, Parquet, npy or npz instead.")
-    return lay_out_text(lines, source)
-
-
-def _refuse_key(source: Source) -> None:
-    if source.key is not None:
-        raise ValueError(
-            "--key and --sheet apply to files with several arrays or sheets. "
-            "Choose the features of a table with --columns."
-        )
+def _load_matrix_market(content: Content, source: Source) -> Table:
+    """Beside 10x Genomics' barcodes and genes, the matrix has a cell in each column."""
+    reserve(TEXT_FACTOR * content.size, "reading the matrix")
+    X = scipy.io.mmread(io.BytesIO(content.read()))
+    if not (files := names_beside(content.name)):
+        return Table.of_matrix(arrays.as_matrix(X, flatten=False), {})
+    lines = (filter(str.strip, read_lines(Content.of(file), source.encoding)) for file in files)
+    cells, genes = ([line.strip().split("\t")[:2][-1] for line in each] for each in lines)  # symbols over ids
+    if X.shape != (len(genes), len(cells)):
+        raise ValueError(f"it has shape {X.shape}, beside {len(genes):,} genes and {len(cells):,} barcodes.")
+    barcodes = {"barcode": np.array(cells, dtype=object)}
+    return Table.of_matrix(arrays.as_matrix(X.T, flatten=False), barcodes, genes, id_name="barcode")

@@ -1,7 +1,6 @@
 """Files of named arrays: which is the features, and which are carried. None can run code when read."""
 
 import math
-import zipfile
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -80,17 +79,11 @@ def load_npy(content: Content) -> dict[str, Any]:
 
 def load_npz(content: Content) -> dict[str, Any]:
     """Return the arrays of an npz file, and the sparse matrix if SciPy saved it."""
-    archive = zipfile.ZipFile(content.handle())
-
-    def load(member: str) -> np.ndarray:
-        with archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-
+    archive: Any = np.lib.npyio.NpzFile(content.handle(), allow_pickle=False)
     arrays = {}
-    for member in archive.namelist():
-        if member.endswith(".npy"):
-            with archive.open(member) as file:
-                arrays[member.removesuffix(".npy")] = Stored(*_npy_header(file)[:2], partial(load, member))
+    for member in (name for name in archive.zip.namelist() if name.endswith(".npy")):
+        with archive.zip.open(member) as file:
+            arrays[member.removesuffix(".npy")] = Stored(*_npy_header(file)[:2], partial(archive.get, member))
     if {"format", "shape", "data"} <= set(arrays):
         parts = {name: arrays.pop(name) for name in _SPARSE_PARTS if name in arrays}
         reserve(2 * sum(math.prod(part.shape) * part.dtype.itemsize for part in parts.values()), "the matrix")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import feather, parquet
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
@@ -20,8 +21,6 @@ _LONGEST_KEY = 32  # bytes that are not text are an id up to this length, and el
 
 def load_parquet(content: Content, images: str | None) -> Table:
     """Read a Parquet file, unless its footer declares more values than fit."""
-    from pyarrow import parquet
-
     with _open(content) as source:
         file = parquet.ParquetFile(source)
         footer, schema = file.metadata, file.schema_arrow
@@ -44,14 +43,12 @@ def load_arrow(content: Content, images: str | None) -> Table:
     """Read Feather, an Arrow file, or an Arrow stream such as Hugging Face's datasets saves."""
     with _open(content) as source:
         if content.start.startswith(b"FEA1"):
-            from pyarrow import feather
-
             table = feather.read_table(source)
             return _table_of_batches(table.to_batches(), table.schema)
         if content.start.startswith(b"ARROW1"):
             reader = pa.ipc.open_file(source)
             count = reader.num_record_batches
-            shares = ((reader.get_batch(i), (i + 1) / count) for i in range(count))
+            shares: Iterator = ((reader.get_batch(i), (i + 1) / count) for i in range(count))
         else:
             reader = pa.ipc.open_stream(source)
             shares = _streams(reader, source, content.size)

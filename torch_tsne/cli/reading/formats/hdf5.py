@@ -30,7 +30,10 @@ def load_hdf5(content: Content, source: Source) -> Table:
             raise ValueError(
                 "pandas wrote this file in its own layout, which pickles text. Save it with to_parquet."
             )
-        return table_of_arrays(_without_common_group(_arrays(file)), source)
+        arrays = _arrays(file)
+        if len({name.rpartition("/")[0] for name in arrays}) == 1:  # a group that holds all says nothing
+            arrays = {last_part(name): array for name, array in arrays.items()}
+        return table_of_arrays(arrays, source)
 
 
 def hdf5_arrays(content: Content) -> dict[str, Any]:
@@ -64,11 +67,6 @@ def _arrays(file: h5py.File) -> dict[str, Any]:
         if isinstance(node, h5py.Dataset) and node.shape is not None and not is_part:
             arrays[name] = _stored(node)
     return arrays
-
-
-def _without_common_group(arrays: dict[str, Any]) -> dict[str, Any]:
-    is_one_group = len({name.rpartition("/")[0] for name in arrays}) == 1
-    return {last_part(name): array for name, array in arrays.items()} if is_one_group else arrays
 
 
 def _stored(dataset: h5py.Dataset) -> Stored:

@@ -3,6 +3,7 @@
 import pickle
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ def load_torch(content: Content, key: str | None, n_samples: int | None) -> dict
 
     reserve(content.unzipped_size(), "loading the tensors")
     try:
-        with content.open() as file:
+        with content.open() as file, _allowing_numpy(torch):
             saved = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ValueError(
-            "this is not a file of plain tensors, and other objects are never unpickled. "
+            "this is not a file of plain tensors or arrays, and other objects are never unpickled. "
             "Save a tensor, or a list or dict of tensors, with torch.save."
         ) from error
     if key is not None:
@@ -35,6 +36,16 @@ def load_torch(content: Content, key: str | None, n_samples: int | None) -> dict
         if find(key, list(apart)):
             return _joined(apart, content.name, n_samples)
     return _joined(dict(_leaves(saved, "", join=True)), content.name, n_samples)
+
+
+def _allowing_numpy(torch: Any) -> Any:
+    """Let torch's restricted unpickler build arrays and scalars too, saved by NumPy 1 or 2."""
+    if torch.__version__ < "2.6":
+        return nullcontext()
+    builders: list[Any] = [each.__reduce__()[0] for each in (np.empty(0), np.float64(0))]
+    names = [(f, f"numpy.{core}.multiarray.{f.__name__}") for f in builders for core in ("core", "_core")]
+    dtypes = {type(np.dtype(code)) for code in "?bBhHiIlLqQefdSUO"}
+    return torch.serialization.safe_globals([*names, np.ndarray, np.dtype, *dtypes])
 
 
 def _leaves(saved: Any, name: str, join: bool) -> Iterator[tuple[str, Any]]:
@@ -190,6 +201,6 @@ def _plain_array(values: list | tuple) -> np.ndarray:
 
 def _kind(array: Any) -> str:
     """Return 'f' for any floating type, so that batches may differ in precision."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array, np.ndarray | np.generic):
         return array.dtype.kind
     return "f" if array.is_floating_point() else "i"

@@ -13,7 +13,7 @@ from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import find, listing, tidy
 from torch_tsne.cli.reading.numbers import is_number, only_mark
 from torch_tsne.cli.reading.table import Table, cell_text
-from torch_tsne.cli.reading.text.layout import lay_out_rows
+from torch_tsne.cli.reading.text.layout import lay_out
 from torch_tsne.cli.reading.text.splitting import Row, filled
 from torch_tsne.utils.warnings import warn
 
@@ -23,7 +23,7 @@ _BYTES_PER_CELL = 32  # of an empty cell, by the time that it is part of a colum
 def load_sheet(content: Content, source: Source) -> Table:
     """Read the sheet that --sheet names, or the first with numbers in it."""
     rows, mark = sheet_rows(content, source.key, source.decimal)
-    return replace(lay_out_rows(rows, source), decimal=mark)
+    return replace(lay_out(rows, source), decimal=mark)
 
 
 def sheet_rows(content: Content, wanted: str | None, mark: str | None = None) -> tuple[list[Row], str | None]:

@@ -111,9 +111,8 @@ def _could_be_names(cells: list[str]) -> bool:
 
 def _could_name_rows(cells: list[str]) -> bool:
     """Tell whether cells are text, or whole numbers that do not repeat."""
-    return not _mostly_numeric(cells) or (
-        len(set(cells)) == len(cells) and not (_values(cells) % 1 > 0).any()
-    )
+    are_distinct = len(set(cells)) == len(cells)
+    return not _mostly_numeric(cells) or (are_distinct and not (_values(cells) % 1 > 0).any())
 
 
 def _mostly_numeric(cells: Iterable[str]) -> bool:

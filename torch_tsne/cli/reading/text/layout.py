@@ -1,7 +1,7 @@
 """Finding the table among the rows of a text file or a sheet: titles, the header, the data."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby, islice
 from typing import Any
 
@@ -37,29 +37,12 @@ _COUNTER = re.compile(r"X|#|(?i:no\.?|nr\.?|number|row|sample|obs)")
 def lay_out_text(lines: list[str], source: Source) -> Table:
     """Return the table in the lines of a text file."""
     lines, delimiter = with_delimiter(lines, source.delimiter)
-
-    def rows_from(line: int, width: int) -> Iterator[Row | Block]:
-        size = sum(map(len, lines))
-        cells = min(len(lines) * width, size // 2)  # quoted line breaks make more lines than rows
-        reserve(size + _BYTES_PER_CELL * cells, f"a table of {len(lines):,} lines and {width:,} columns")
-        return split_in_blocks(lines, delimiter, line - 1, width)
-
-    return _lay_out(split(lines, delimiter), rows_from, source, delimiter)
+    return lay_out(split(lines, delimiter), source, lines, delimiter)
 
 
-def lay_out_rows(rows: list[Row], source: Source) -> Table:
-    """Return the table in the rows of a sheet."""
-    return _lay_out(rows, lambda line, _: (row for row in rows if row.line >= line), source, None)
-
-
-def _lay_out(
-    rows: Iterable[Row],
-    rows_from: Callable[[int, int], Iterator[Row | Block]],
-    source: Source,
-    delimiter: str | None,
-) -> Table:
-    """Judge the layout by the first rows, then take the data from `rows_from(line, width)`."""
-    unit = "row" if delimiter is None else "line"
+def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), delimiter: str = "") -> Table:
+    """Judge the layout by the first rows. The data come from the `lines` of a text, or from a sheet's `rows`."""
+    unit = "line" if delimiter else "row"
     rest = filled(rows)
     if source.header_line:
         rest = (row for row in rest if row.line >= source.header_line)
@@ -81,8 +64,11 @@ def _lay_out(
     needed = max(len(without_empty_tail(names)), used)
     width = max(needed, len(usual[0]))
     has_words = delimiter == SPACES and not all(is_number(cells[0]) for cells in usual)
-    records = _even(rows_from(data[0].line, width), needed, width, has_words, source.path, unit)
-    columns, places = _transpose(records, width)
+    size, at = sum(map(len, lines)), data[0].line
+    count = min(len(lines) * width, size // 2)  # quoted line breaks make more lines than rows
+    reserve(size + _BYTES_PER_CELL * count, f"a table of {len(lines):,} lines and {width:,} columns")
+    below = split_in_blocks(lines, delimiter, at - 1, width) if lines else (r for r in rows if r.line >= at)
+    columns, places = _transpose(_even(below, needed, width, has_words, source.path, unit), width)
     if header is not None and len(header.cells) == width:
         columns, places = _without_repeats_of(header, columns, places, source.path, unit)
     if promised and promised != len(places):
@@ -135,12 +121,9 @@ def _promised_words(cells: list[str], width: int) -> int | None:
 
 def _counts_rows(cells: pa.Array) -> bool:
     """Tell whether a column is 0, 1, 2, ... or 1, 2, 3, ..."""
-    start = cells[0].as_py().strip()
-    return (
-        len(cells) >= 5
-        and start in ("0", "1")
-        and all(cell.as_py().strip() == str(i) for i, cell in enumerate(cells, int(start)))
-    )
+    if len(cells) < 5 or (start := cells[0].as_py().strip()) not in ("0", "1"):
+        return False
+    return all(cell.as_py().strip() == str(i) for i, cell in enumerate(cells, int(start)))
 
 
 def _even(
@@ -190,9 +173,8 @@ def _transpose(rows: Iterator[Any], width: int) -> tuple[list[pa.Array], np.ndar
             chunks.append(block.columns)
             lines.append(block.line + np.arange(len(block.columns[0])))
         while chunk := list(islice(group, max(256, _CHUNK_CELLS // width))):
-            chunks.append(
-                [pa.array(cells, pa.large_string()) for cells in zip(*(r.cells for r in chunk), strict=True)]
-            )
+            by_column = zip(*(row.cells for row in chunk), strict=True)
+            chunks.append([pa.array(cells, pa.large_string()) for cells in by_column])
             lines.append(np.array([row.line for row in chunk]))
     if not lines:
         raise NoRowsError("there are no rows of data.")

@@ -45,7 +45,7 @@ def split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
     yield from _split(lines, delimiter, 1 if lines and _EXCEL_HINT.match(lines[0]) else 0, len(lines))
 
 
-def split_in_blocks(lines: list[str], delimiter: str, start: int, width: int) -> Iterator[Row | Block]:
+def split_in_blocks(lines: Sequence[str], delimiter: str, start: int, width: int) -> Iterator[Row | Block]:
     """Yield the rows from the index `start` on: by Arrow, but where it would not give what `split` does."""
     while start < len(lines):
         stop = block_end(lines, start)
@@ -65,7 +65,7 @@ def block_end(lines: Sequence[str], start: int) -> int:
     return stop
 
 
-def _by_arrow(lines: list[str], delimiter: str, width: int) -> list[pa.Array] | None:
+def _by_arrow(lines: Sequence[str], delimiter: str, width: int) -> list[pa.Array] | None:
     """Return the columns if each line is a full row, and its quotes and spaces leave no doubt."""
     mark = re.escape(delimiter)
     if not delimiter.isascii() or any(map(re.compile(rf'[\s"{mark}]*').fullmatch, lines)):
@@ -163,6 +163,8 @@ def _find_delimiter(lines: Sequence[str]) -> str:
                 lone.add(delimiter)
     if set(headed) - {SPACES}:  # the header shows that these split the cells of one column, as in 0.1;0.2;0.3
         bodies = {delimiter: cells for delimiter, cells in bodies.items() if delimiter not in lone}
+    if "," in bodies and any("\n" in cell for row in bodies[","] for cell in row):
+        bodies.pop(SPACES, None)  # the lines of a quoted cell, as of an array that NumPy wrapped, are no rows
     if "," in bodies and SPACES in bodies:
         with_commas = [cell for row in bodies[SPACES] for cell in row if "," in cell]
         if all(is_number(cell) and not cell.endswith(",") for cell in with_commas):
