@@ -1,6 +1,7 @@
 """The module: its KL and both gradients, and its life as an `nn.Module`."""
 
 import copy
+from itertools import product
 
 import numpy as np
 import pytest
@@ -41,8 +42,9 @@ def test_the_kl_and_its_gradient_are_scikit_learns(device, d, gradient):
 
 
 @pytest.mark.parametrize("width", [1e-3, 8, 100])
-@pytest.mark.parametrize("d", [1, 2, 3])
-@pytest.mark.parametrize("method", ["exact", "fft", "barnes_hut"])
+@pytest.mark.parametrize(
+    ("method", "d"), [*product(["exact", "fft", "barnes_hut"], [1, 2, 3]), ("barnes_hut", 5)]
+)
 def test_the_fused_gradient_is_autograds(P, method, d, width):
     start = make_map(90, d, width)
     (kl, found), (expected_kl, expected) = (

@@ -127,7 +127,16 @@ def test_the_fast_methods_map_into_one_and_three_dimensions(blobs, device, metho
     assert estimator.report_.force_error < 0.03
 
 
-def test_fifty_components_take_all_pairs():
+def test_many_samples_take_the_tree_into_five_dimensions_with_the_same_bits_on_any_threads():
+    X, labels = make_blobs(3_100)
+    one, three = (fit(X, n_components=5, perplexity=10, max_iter=100, n_jobs=n_jobs) for n_jobs in (1, 3))
+    assert one.report_.method == "barnes_hut"
+    assert one.report_.force_error < 0.06
+    assert_good_map(one.embedding_, labels)
+    assert (one.embedding_ == three.embedding_).all()
+
+
+def test_fifty_components_of_few_samples_take_all_pairs():
     X, labels = make_blobs(80)
     estimator = fit(X, n_components=50, perplexity=8, backend="torch")
     assert (estimator.embedding_.shape, estimator.report_.method) == ((80, 50), "all_pairs")
@@ -137,7 +146,7 @@ def test_fifty_components_take_all_pairs():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"n_components": 5}, r"n_components=5.*quadratic.*4.0e\+10 pairs.*n_components=3 or less"),
+        ({"n_components": 5, "angle": 0}, r"angle=0.*quadratic.*4.0e\+10 pairs"),
         ({"variant": "sne"}, 'variant="sne".*quadratic.*variant="tsne"'),
         ({"method": "barnes_hut", "angle": 0}, "angle=0.*quadratic.*larger angle"),
     ],
@@ -151,12 +160,12 @@ def test_a_quadratic_repulsion_of_many_samples_is_announced_before_any_work(opti
 def test_a_fit_and_a_module_of_ones_own_each_warn_once_of_a_quadratic_repulsion(blobs, monkeypatch):
     monkeypatch.setattr("torch_tsne.objective.methods.MANY", 100)
     with pytest.warns(UserWarning, match="quadratic") as in_fit:
-        model = fit(blobs[0], n_components=4, max_iter=2, backend="torch")
-    module = TSNEEmbedding(model.affinities_, model.embedding_, backend="torch")
+        model = fit(blobs[0], variant="sne", max_iter=2, backend="torch")
+    module = TSNEEmbedding(model.affinities_, model.embedding_, variant="sne", backend="torch")
     with pytest.warns(UserWarning, match="quadratic") as in_calls:
         assert module().item() == module.float()().item()
     assert len(in_fit) == len(in_calls) == 1
-    fit(blobs[0], n_components=3, max_iter=2)
+    fit(blobs[0], n_components=5, max_iter=2)
 
 
 def test_more_than_100_000_samples_are_gathered_by_the_subsample_with_the_constants_that_ship():

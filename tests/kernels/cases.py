@@ -18,6 +18,7 @@ CASES = {
     "far point": Case(19, stray=1e5),
     "1-D": Case(23, 1),
     "3-D, float64, heavy tail, share": Case(45, 3, torch.float64, 0.7, share=range(7, 40)),
+    "5-D, share": Case(21, 5, share=range(3, 21)),
     "19-D, Gaussian, share": Case(15, 19, dof=GAUSSIAN, share=range(3, 15)),
 }
 CHECKS = [(label, name) for label, case in CASES.items() for name in kernels_for(case)]

@@ -58,17 +58,17 @@ def test_put_undoes_take_and_leaves_zeros_elsewhere(device, backend):
 
 
 @pytest.mark.parametrize(
-    ("n", "d", "angle"), [(2, 2, 0.5), (333, 1, 0.5), (1001, 2, 0.5), (500, 3, 1.0), (99, 2, 0.0)]
+    ("n", "d", "angle"), [(2, 2, 0.5), (257, 2, 0.5), (1001, 2, 1.0), (500, 5, 0.5), (99, 2, 0.0)]
 )
-def test_the_tree_has_plain_torchs_cells(device, n, d, angle):
+def test_the_tree_has_plain_torchs_nodes(device, n, d, angle):
     y = 20 * torch.randn(n, d, generator=torch.Generator().manual_seed(n))
     y[n // 2 : n // 2 + n // 10] = y[0]
-    (tree, order), (expected, expected_order) = (
+    (tree, order), (expected, _) = (
         kernels.build_tree(y.to(device), angle, 0.05) for kernels in (fused(device), Kernels())
     )
-    assert torch.equal(order, expected_order)
-    assert set(zip(tree.first.tolist(), tree.end.tolist(), strict=True)) == set(
-        zip(expected.first.tolist(), expected.end.tolist(), strict=True)
-    )
-    found, wanted = (Kernels.walk(each, range(n), 1.0) for each in (tree, expected))
-    torch.testing.assert_close(found, wanted, rtol=1e-3, atol=1e-3)
+    assert sorted(order.tolist()) == list(range(n))
+    assert torch.equal(tree.y.cpu(), y[order.cpu()])
+    for found, wanted in zip(
+        tree[1:], expected[1:], strict=True
+    ):  # siblings among the points may swap places
+        torch.testing.assert_close(found[n:], wanted[n:], rtol=1e-4, atol=1e-3)

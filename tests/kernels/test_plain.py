@@ -42,8 +42,7 @@ def test_attraction_is_half_the_gradient_of_each_rows_energy(dof):
 
 @pytest.mark.parametrize("dof", [1, 0.7])
 def test_all_pairs_and_a_walk_that_opens_every_node_give_the_dense_field(dof):
-    tree = Case(45, 2, torch.float64).tree()
-    tree = tree._replace(reach=tree.reach * 1e30)
+    tree, _ = Kernels.build_tree(Case(45, 2, torch.float64).points(), 0, 0)
     expected = dense_field(tree.y, lambda s: (1 + s / dof) ** -dof)
     assert_close(tuple(Kernels.all_pairs(tree.y, SHARE, dof)), expected)
     assert_close(tuple(Kernels.walk(tree, SHARE, dof)), expected)

@@ -8,7 +8,6 @@ from tests.samples import make_map
 from torch_tsne import TSNEEmbedding, joint_probabilities
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import select_kernels
-from torch_tsne.kernels.plain.tree import build_tree
 from torch_tsne.objective import Forces, make_repulsion
 
 in_each_dimension = pytest.mark.parametrize("d", [1, 2, 3])
@@ -60,7 +59,29 @@ def test_points_may_change_places_on_a_grid_that_stays(device, backend, moving):
     assert plans[0] is plans[-1]
 
 
-@in_each_dimension
+@pytest.mark.parametrize(("d", "backend"), [(4, "torch"), (5, "auto"), (19, "auto"), (70, "auto")])
+@pytest.mark.parametrize("width", [1e-3, 5, 60])
+def test_so_the_trees_is_in_any_dimension(device, d, backend, width):
+    axes, _ = torch.linalg.qr(torch.randn(d, min(d, 6), generator=torch.Generator().manual_seed(0)))
+    y = make_map(800, min(d, 6), width) @ axes.T  # an embedding fills few of its dimensions
+    force, z = errors(y.to(device), "barnes_hut", backend=backend)
+    assert force < 0.06
+    assert z < 0.04
+
+
+def test_points_may_change_places_in_a_tree_whose_order_stays(device):
+    y = make_map(800, 2, 40).to(device)
+    tree, exact = (
+        make_repulsion(Forces(method, "tsne", 1.0, 0.5), select_kernels("auto", device, 1), SINGLE_PROCESS)
+        for method in ("barnes_hut", "exact")
+    )
+    tree(y)
+    order, moved = tree.order, y.roll(7, 0)
+    assert relative_error(tree(moved).force, exact(moved).force) < 0.03
+    assert tree.order is order
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
 def test_at_angle_zero_the_tree_is_all_pairs_and_a_wider_angle_is_coarser(device, d):
     y = make_map(700, d, 40).to(device)
     y[:50] = y[50]
@@ -99,12 +120,20 @@ def test_on_a_few_piles_of_duplicates_the_tree_stays_accurate_and_so_does_the_gr
     assert errors(y, "fft")[1] < 0.03
 
 
-@in_each_dimension
-def test_duplicates_and_an_outlier_do_not_deepen_the_tree(d):
-    y = torch.zeros(500, d)
-    y[0] = 1e12
-    tree, order = build_tree(y, 0.5, 0.05)
-    holds = (tree.first <= 250) & (tree.end > 250)
-    assert len(tree.skip) == 2 * 500 - 1
-    assert len(set(zip(tree.first[holds].tolist(), tree.end[holds].tolist(), strict=True))) == 3
-    assert sorted(order.tolist()) == list(range(500))
+def opened_by_a_group(y, backend):
+    """Return how many nodes are within reach of the mean group, which is what its walk costs."""
+    tree, _ = select_kernels(backend, y.device, 1).build_tree(y, 0.5, 0.25)
+    near = (tree.y[:, None] - tree.centres[len(y) :]).square().sum(dim=2) < tree.reach[len(y) :]
+    return near.view(-1, 16, near.shape[1]).any(dim=1).sum(dim=1).float().mean()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("kind", ["clusters", "piles", "a pile and an outlier"])
+def test_four_times_the_points_do_not_double_a_walk(backend, kind):
+    def points(n):
+        if kind == "a pile and an outlier":
+            return torch.cat([torch.full((1, 5), 1e12), torch.zeros(n - 1, 5)])
+        return make_map(7, 5, 60)[torch.arange(n) % 7] if kind == "piles" else make_map(n, 2, 60)
+
+    few, many = (opened_by_a_group(points(n), backend) for n in (640, 2560))
+    assert many < 2 * few

@@ -56,8 +56,7 @@ def from_all(value, group=None):
 
 
 def assert_same_fit(found, expected):
-    # The tree opens cells for a group of points at once, and the groups start afresh with each rank's share.
-    error = 1e-6 if expected.embedding_.dtype == np.float64 and expected.method != "barnes_hut" else 1e-3
+    error = 1e-6 if expected.embedding_.dtype == np.float64 else 1e-3
     scale = np.abs(expected.embedding_).max()
     np.testing.assert_allclose(found.embedding_, expected.embedding_, rtol=0, atol=error * scale)
     assert found.kl_divergence_ == pytest.approx(expected.kl_divergence_, rel=error, abs=error)
@@ -86,6 +85,7 @@ SETTINGS = {
     "wide_grid": {"method": "fft", "near_field": True, "init": WIDE_START[:, :2]},
     "wide_grid_3d": {"method": "fft", "near_field": True, "init": WIDE_START, "n_components": 3},
     "tree": {"method": "barnes_hut", "init": WIDE_START[:, :2]},
+    "tree_5d": {"method": "barnes_hut", "n_components": 5, "init": np.c_[WIDE_START, WIDE_START[::-1, :2]]},
     "symmetric_sne": {"variant": "symmetric_sne"},
     "sne": {"variant": "sne"},
     "two_rows": {"rows": X[:2], "perplexity": 1, "init": WIDE_START[:2, :2]},

@@ -180,10 +180,10 @@ RUNS: dict[str, Callable[[Kernels, Case], Iterable]] = {
 
 
 def kernels_for(case: Case) -> list[str]:
-    """Return the kernels that take the case. Grids and trees have up to three axes, and no Gaussian."""
-    if case.d <= 3 and case.dof != GAUSSIAN:
-        return list(RUNS)
-    return [name for name in RUNS if name not in ("spread", "read", "near_field", "add_fields", "walk")]
+    """Return the kernels that take the case. Grids have up to three axes, and neither they nor trees a Gaussian."""
+    grids = ["spread", "read", "near_field", "add_fields"]
+    unfit = [*grids, "walk"] if case.dof == GAUSSIAN else grids if case.d > 3 else []
+    return [name for name in RUNS if name not in unfit]
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:

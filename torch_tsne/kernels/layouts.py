@@ -10,6 +10,9 @@ from torch import Tensor
 # Consecutive sorted points that share one list of near cells, or one walk down the tree. On the CPU they fill the
 # lanes of one SIMD value.
 GROUP = 16
+BRANCH_BITS = 2
+BRANCHES = 1 << BRANCH_BITS  # children of a node of the tree
+FILLED_AXES = 8  # about as many as an embedding spreads over, measured on sentences in 50-D
 SUBCELLS = 4  # cells per cutoff along a lattice's last axis: thin cells waste fewer pairs
 
 # The optimiser's rule for gains, and its longest step in units of the embedding.
@@ -105,21 +108,41 @@ class Cells(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """The nodes, at most 2n − 1, of a tree in depth-first order. A walk ends when it passes the last.
+    """A tree whose shape depends only on the number of points. Its levels are laid end to end, from `tree_levels`.
 
+    Level 0 holds the points. Node k of any other has the children BRANCHES · k and on, so it holds a run of points.
     A group of points takes a node whole if its squared distance from the node's centre is at least
     `reach`. That distance is the least over the group, or 0 if the node holds one of the group.
     """
 
     y: Tensor  # (n, d), in the order of the leaves
     centres: Tensor  # (nodes, d)
+    mass: Tensor  # (nodes,) the number of points
     reach: Tensor  # (nodes,) at most 0 for leaves
-    first: Tensor  # (nodes,) int64: the node holds the points from first ...
-    end: Tensor  # ... to end
-    child: Tensor  # (nodes,) int64: where to go on opening the node
-    skip: Tensor  # (nodes,) int64: where to go after taking it
+    blur: Tensor  # (nodes,) added to the squared distance of a node that is taken whole
 
 
-def tree_depth(dimensions: int) -> int:
-    """Return the most levels below a tree's root: a Morton code must fit an int64."""
-    return min(30, 60 // dimensions)
+def tree_levels(n: int) -> list[int]:
+    """Return where each level of a tree starts among its nodes, and where the last, of at most BRANCHES, ends."""
+    starts = [0, n]
+    while n > BRANCHES:
+        n = -(-n // BRANCHES)
+        starts.append(starts[-1] + n)
+    return starts
+
+
+def halvings(n: int) -> list[int]:
+    """Return the lengths of the runs of points that are cut in half to order them for a tree, longest first."""
+    return [1 << bit for bit in range((n - 1).bit_length(), BRANCH_BITS, -1)]
+
+
+def node_factors(angle: float, d: int) -> tuple[float, float]:
+    """Return what a node's variance is multiplied by in its reach, and in its blur.
+
+    A cube of side a has the variance d a² / 12, and up to 3-D it is taken whole from a / angle on. Above, the errors
+    of more nodes cancel, and less will do: on MNIST in 5-D, angle 0.5 keeps the recall of all pairs, and their layout
+    within 0.01. Spread evenly over d axes, a variance changes a distant w as does adding 1 − 4 / d of it to the
+    squared distance.
+    """
+    to_reach = (12 / d if d <= 3 else 1.0) / angle**2 if angle else math.inf
+    return to_reach, max(0.0, 1 - 4 / min(d, FILLED_AXES))

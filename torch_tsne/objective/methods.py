@@ -34,23 +34,21 @@ def resolve_forces(options: Any, shape: tuple[int, ...], kernels: Kernels, devic
     """Return the Forces that `options` names in attributes of the same names, with "auto" replaced."""
     (n, dimensions), method = shape, options.method
     if method == "auto":
-        has_grid = options.variant == "tsne" and dimensions <= MAX_FAST_DIMENSIONS
-        is_many = has_grid and n > costs_of(kernels, device).all_pairs_rows[dimensions - 1]
-        method = "fft" if is_many else "all_pairs"
+        fast = "fft" if dimensions <= MAX_FAST_DIMENSIONS else "barnes_hut"
+        rows = costs_of(kernels, device).all_pairs_rows[min(dimensions, MAX_FAST_DIMENSIONS) - 1]
+        method = fast if options.variant == "tsne" and n > rows else "all_pairs"
     return Forces(method, options.variant, float(options.dof), float(options.angle))
 
 
 def warn_if_quadratic(options: Any, shape: tuple[int, ...], kernels: Kernels, device: torch.device) -> None:
     """Warn if `options.method`, `.variant` and `.angle` come to all pairs of many samples, without saying so."""
-    n, dimensions = shape
+    n = shape[0]
     if options.method == "exact" or n <= min(MANY, SLOW * costs_of(kernels, device).all_pairs_rows[-1]):
         return
     if options.variant != "tsne":
         cause, way_out = f'variant="{options.variant}"', 'Use variant="tsne"'
-    elif dimensions > MAX_FAST_DIMENSIONS:
-        cause, way_out = f"n_components={dimensions}", f"Use n_components={MAX_FAST_DIMENSIONS} or less"
-    elif options.method == "barnes_hut" and options.angle == 0:
-        cause, way_out = "angle=0", 'Use method="auto" or a larger angle'
+    elif options.angle == 0 and resolve_forces(options, shape, kernels, device).method == "barnes_hut":
+        cause, way_out = "angle=0", "Use a larger angle"
     else:
         return
     warn(

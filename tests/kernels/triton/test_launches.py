@@ -26,7 +26,7 @@ def test_grids_are_legal_at_a_hundred_million_rows():
         kernels.read(y, grid, kernels.spread(y, grid))
         kernels.near_field(Cells(index, y, index, index), lattice, range(n), 1)
         kernels.add_fields(Field(y, y[:, 0]), (Field(y, y[:, 0]), index), 0, 0)
-        kernels.walk(Tree(y, y, y[:, 0], index, index, index, index), range(n), 1)
+        kernels.walk(Tree(y, y, *[y[:, 0]] * 3), range(n), 1)
         kernels.update(y, y, y, y, y, 1, 0.5)
     assert len(records) == 11
     for record in records:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.kernels.layouts import (
+    BRANCH_BITS,
     GROUP,
     Cells,
     Field,
@@ -16,11 +17,13 @@ from torch_tsne.kernels.layouts import (
     Nearest,
     SparseRows,
     Tree,
-    tree_depth,
+    halvings,
+    node_factors,
+    tree_levels,
 )
 from torch_tsne.kernels.numba import mesh, pairs, pool, ranking
 from torch_tsne.kernels.numba import rows as moves
-from torch_tsne.kernels.numba import tree as building
+from torch_tsne.kernels.numba import tree as trees
 from torch_tsne.kernels.numba.attraction import WIDTH, attraction
 from torch_tsne.kernels.numba.convolution import HartleyConvolution, can_transform
 from torch_tsne.kernels.numba.replay import Function, Replayed
@@ -223,26 +226,39 @@ class NumbaKernels(Kernels):
         layout = cells.cell.numpy(), cells.starts.numpy(), lattice.strips.numpy()
         return self._field(pairs.near_field, cells.y, rows, 300, dof, *layout, constants)
 
-    def build_tree(self, y: Tensor, angle: float, core: float) -> tuple[Tree, Tensor]:
-        n, depth = len(y), tree_depth(y.shape[1])
-        position = y - y.T.contiguous().amin(dim=1)
-        width = float(position.max()) or 1.0
-        unsorted = np.empty(n, np.int64)
-        building.morton(self.threads, n, 50, position.div_(width).numpy(), _axes(y), depth, unsorted)
-        codes, order = torch.from_numpy(unsorted).sort(stable=True)
-        points, free = self.take(y, order), np.array([2 * n], np.int64)
-        floats = np.empty((2 * n, y.shape[1]), points.numpy().dtype), np.empty(2 * n, points.numpy().dtype)
-        nodes = *floats, *np.empty((3, 2 * n), np.int64)
-        leaf_size = width / 2**depth / angle if angle else math.inf
-        building.link(1, n, 100, codes.numpy(), points.numpy(), _axes(y), leaf_size, core, free, *nodes)
-        centres, reach, first, end, skip = (part[free[0] :] for part in nodes)
-        parts = centres, reach, first, end, np.arange(1, len(skip) + 1, dtype=np.int64), skip - free[0]
-        return Tree(points, *map(torch.from_numpy, parts)), order
+    def _tree_order(self, y: Tensor) -> Tensor:
+        (n, d), points = y.shape, y.numpy()
+        order, keys = np.arange(n, dtype=np.int64), np.empty(n, np.int64)
+        for size in halvings(n):
+            runs = -(-n // size)
+            vectors = np.empty((runs, 3, d), points.dtype)
+            trees.halve(self.threads, runs, size * (20 + d), points, _axes(y), size, vectors, keys, order)
+        return torch.from_numpy(order)
+
+    def build_tree(
+        self, y: Tensor, angle: float, core: float, order: Tensor | None = None
+    ) -> tuple[Tree, Tensor]:
+        if y.shape[1] > MAX_AXES:
+            return super().build_tree(y, angle, core, order)
+        (n, d), points, starts = y.shape, y.numpy(), tree_levels(len(y))
+        order = self._tree_order(y) if order is None else order
+        nodes = np.empty((starts[-1], d), points.dtype), *np.zeros((3, starts[-1]), points.dtype)
+        moves.move(self.threads, n, 4, points, order.numpy(), _axes(y), False, nodes[0])
+        nodes[1][:n] = 1
+        for level in range(1, len(starts) - 1):
+            below, base, end = starts[level - 1 : level + 2]
+            size = 1 << BRANCH_BITS * level
+            layout, rule = (n, size, below, base), (*node_factors(angle, d), core**2)
+            trees.measure(self.threads, end - base, size * d, _axes(y), *layout, *rule, *nodes)
+        return Tree(*map(torch.from_numpy, (nodes[0][:n], *nodes))), order
 
     def walk(self, tree: Tree, rows: range, dof: float) -> Field:
-        # At angle 0 a walk meets every leaf.
-        work = len(tree.y) if torch.isinf(tree.reach[0]) else 1000
-        return self._field(pairs.walk, tree.y, rows, work, dof, *(part.numpy() for part in tree[1:]))
+        n, d = tree.y.shape
+        if d > MAX_AXES:
+            return super().walk(tree, rows, dof)
+        nodes = [part.numpy() for part in tree[1:]]
+        work = d * (n if nodes[2][-1] == math.inf else 300)  # at angle 0 a walk meets every leaf
+        return self._field(trees.walk, tree.y, rows, work, dof, *nodes, np.array(tree_levels(n), np.int64))
 
     def update(
         self,

@@ -42,9 +42,13 @@ def _fetched(e: Emitter, index: list[Any], kind: Lanes) -> list[Any]:
             for lanes in ((0, 1, 4, 5), (2, 3, 6, 7))
         )
         return [e.shuffle(low, high, [k + axis for k in (0, 2, 8, 10, 4, 6, 12, 14)]) for axis in range(2)]
-    if kind.dtype == types.float32 and kind.rows == 3:
-        four = ir.VectorType(kind.element, 4)
-        return e.transposed([e.shuffle(at(k, four), at(k + 4, four), range(WIDTH)) for k in range(4)])[:3]
+    if kind.dtype == types.float32 and kind.rows > 2:
+        four, axes = ir.VectorType(kind.element, 4), list[Any]()
+        while (done := len(axes)) < kind.rows:
+            axis = max(0, min(done, kind.rows - 4))  # the last four may overlap those before
+            halves = [e.shuffle(at(k, four, axis), at(k + 4, four, axis), range(WIDTH)) for k in range(4)]
+            axes += e.transposed(halves)[done - axis :]
+        return axes[: kind.rows]
     return [e.vector([at(lane, kind.element, axis) for lane in range(WIDTH)]) for axis in range(kind.rows)]
 
 

@@ -20,6 +20,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from torch_tsne.kernels.layouts import GROUP
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
+MOST_SHUFFLED = 3  # axes. To transpose more of them in registers takes LLVM very long to compile
 _Generator = Callable[..., Any]
 
 
@@ -325,6 +326,12 @@ def point(_: Any, y: Any, index: Any, axes: Any) -> Any:
     return emitted(Lanes(y.dtype, GROUP, len(axes)), (y, index, axes), lambda e: e.point(GROUP))
 
 
+def _copy(builder: Any, source: Any, source_step: int, target: Any, target_step: int, count: int) -> None:
+    with cgutils.for_range(builder, _I64(count)) as loop:
+        number = builder.load(builder.gep(source, [builder.mul(loop.index, _I64(source_step))]))
+        builder.store(number, builder.gep(target, [builder.mul(loop.index, _I64(target_step))]))
+
+
 @intrinsic
 def points_from(_: Any, y: Any, start: Any, stop: Any, axes: Any) -> Any:
     """Return the points from y[start] on, one to a lane. Lanes at or past `stop` repeat the last."""
@@ -333,12 +340,22 @@ def points_from(_: Any, y: Any, start: Any, stop: Any, axes: Any) -> Any:
     def emit(e: Emitter) -> Any:
         b, d = e.builder, len(axes)
         first, count = e.pointer(0, b.mul(e.scalar(1), _I64(d))), b.sub(e.scalar(2), e.scalar(1))
+
+        def source(place: Any) -> Any:
+            place = b.select(b.icmp_signed("<", place, count), place, b.sub(count, _I64(1)))
+            return b.gep(first, [b.mul(place, _I64(d))])
+
+        if d > MOST_SHUFFLED:
+            copy = cgutils.alloca_once(b, ir.ArrayType(kind.vector, d))
+            with cgutils.for_range(b, _I64(GROUP)) as loop:
+                to = b.gep(b.bitcast(copy, first.type), [loop.index])
+                _copy(b, source(loop.index), 1, to, GROUP, d)
+            return cgutils.unpack_tuple(b, b.load(copy), d)
         flat = ir.VectorType(kind.element, GROUP * d)
         is_short, copy = b.icmp_signed("<", count, _I64(GROUP)), cgutils.alloca_once(b, flat)
         with b.if_then(is_short, likely=False), cgutils.for_range(b, _I64(GROUP)) as loop:
-            source = b.select(b.icmp_signed("<", loop.index, count), loop.index, b.sub(count, _I64(1)))
             to = b.gep(b.bitcast(copy, first.type), [b.mul(loop.index, _I64(d))])
-            cgutils.memcpy(b, to, b.gep(first, [b.mul(source, _I64(d))]), _I64(d))
+            cgutils.memcpy(b, to, source(loop.index), _I64(d))
         points = b.load(b.select(is_short, copy, b.bitcast(first, copy.type)), align=1)
         return [e.shuffle(points, points, range(axis, GROUP * d, d)) for axis in range(d)]
 
@@ -356,8 +373,6 @@ def store_points(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
         flat = e.builder.bitcast(spilled, value.element.as_pointer())
         with cgutils.for_range(e.builder, count) as loop:
             place = e.builder.mul(e.builder.add(e.scalar(1), loop.index), _I64(value.rows))
-            for row in range(value.rows):
-                number = e.builder.load(e.builder.gep(flat, [e.builder.add(loop.index, _I64(row * GROUP))]))
-                e.builder.store(number, e.pointer(0, e.builder.add(place, _I64(row))))
+            _copy(e.builder, e.builder.gep(flat, [loop.index]), GROUP, e.pointer(0, place), 1, value.rows)
 
     return emitted(types.void, (array, start, count, value), emit)

@@ -1,4 +1,4 @@
-"""Loops over pairs of points: all, those within a cutoff, and a tree's. See `kernels.plain`.
+"""Loops over pairs of points: all of them, and those within a cutoff. See `kernels.plain`.
 
 Outputs are indexed from the first row asked for. Each loop holds a group of points in its lanes, and passes the
 sources by them one at a time.
@@ -9,7 +9,6 @@ from typing import Any
 
 from torch_tsne.kernels.layouts import GROUP, SUBCELLS
 from torch_tsne.kernels.numba.lanes import (
-    bits,
     lane_between,
     load_some,
     point,
@@ -119,33 +118,5 @@ def near_field(
             sums, push = sums * scale, push * scale
         # Each point has met itself in the loop, where a test for that would be dear.
         sums -= 1 - (c0 + limit * (c1 + limit * (c2 + limit * c3)))
-        store_points(force, row, stop - row, push)
-        store_points(z, row, stop - row, sums)
-
-
-@Loop
-def walk(
-    start: int, stop: int, first: int, y: Array, axes: Any, dof: Any, centres: Array, reach: Array,
-    begins: Array, ends: Array, child: Array, skip: Array, force: Array, z: Array,
-) -> None:  # fmt: skip
-    for row in range(start, stop, GROUP):
-        i, end = first + row, first + min(row + GROUP, stop)
-        here = points_from(y, i, end, axes)
-        push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
-        node = 0
-        while node < len(skip):
-            offset = here - point(centres, node, axes)
-            s = squared_length(offset)
-            holds = begins[node] < end and ends[node] > i
-            if reach[node] > 0 and (holds or bits(s < reach[node]) != 0):
-                node = child[node]
-                continue
-            others = zeros(y, LANES, ONE) + (ends[node] - begins[node])
-            if holds:
-                others = where(lane_between(begins[node] - i, ends[node] - i), others - 1, others)
-            w = weight(s, dof) * others
-            sums += w
-            push += w * slope(s, dof) * offset
-            node = skip[node]
         store_points(force, row, stop - row, push)
         store_points(z, row, stop - row, sums)

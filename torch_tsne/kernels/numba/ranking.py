@@ -86,10 +86,13 @@ def _measure(
                 cursors[part, slot] += 1
         for entry in range(low * k, high * k):
             row, column, name = pairs[uint64(entry), 0], pairs[uint64(entry), 1], pairs[uint64(entry), 2]
-            other, soon = max(0, name), max(0, pairs[uint64(min(entry + AHEAD, high * k - 1)), 2]) * d
+            if name < 0:
+                distances[uint64(row), uint64(column)] = math.inf
+                continue
+            soon = max(0, pairs[uint64(min(entry + AHEAD, high * k - 1)), 2]) * d
             a = b = zeros(queries, LANES, ONE)
             for axis in range(0, whole, 2 * GROUP):
-                here, there = row * d + axis, other * d + axis
+                here, there = row * d + axis, name * d + axis
                 _prefetch(points, soon + axis)
                 _prefetch(points, soon + axis + GROUP)
                 a = accumulate(a, load(queries, here, LANES) - load(points, there, LANES), largest)
@@ -98,9 +101,9 @@ def _measure(
                 )
             for axis in range(whole, d, GROUP):
                 _prefetch(points, soon + axis)
-                a = accumulate(a, offset_at(queries, row, points, other, axis), largest)
+                a = accumulate(a, offset_at(queries, row, points, name, axis), largest)
             _prefetch(points, soon + d - 1)
-            distances[uint64(row), uint64(column)] = _norm(a, b, largest) if name >= 0 else math.inf
+            distances[uint64(row), uint64(column)] = _norm(a, b, largest)
 
 
 @Loop

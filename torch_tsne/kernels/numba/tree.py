@@ -1,60 +1,178 @@
-"""Loops that build the Barnes-Hut tree. See `kernels.plain`."""
+"""Loops that build the Barnes-Hut tree and walk it. See `kernels.plain.tree`."""
 
+import math
 from typing import Any
 
-from numba.cpython.unsafe.numbers import leading_zeros
+import numpy as np
+from numba import types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
 
+from torch_tsne.kernels.layouts import BRANCH_BITS, BRANCHES, GROUP
+from torch_tsne.kernels.numba.lanes import (
+    bits,
+    lane_between,
+    point,
+    points_from,
+    squared_length,
+    store_points,
+    where,
+    zeros,
+)
+from torch_tsne.kernels.numba.similarity import slope, weight
 from torch_tsne.kernels.numba.threads import Loop, helper
 
 Array = Any
-
-
-@Loop
-def morton(start: int, stop: int, position: Array, axes: Any, depth: int, codes: Array) -> None:
-    """Interleave the first `depth` bits of each position in the unit cube."""
-    for i in range(start, stop):
-        code = 0
-        for axis in range(len(axes)):
-            share = position[i, axis] if position[i, axis] > 0 else 0.0  # NaN too
-            cell = min(int(min(share, 1.0) * (1 << depth)), (1 << depth) - 1)
-            for bit in range(depth):
-                code |= ((cell >> bit) & 1) << (bit * len(axes) + axis)
-        codes[i] = code
+LANES, ONE = (0,) * GROUP, (0,)
+LEVELS = 20  # enough for 4^19 points
+QUEUE = 128  # nodes of one level that wait to be opened
 
 
 @helper
-def _height(codes: Array, gap: int, d: int) -> int:
-    """Return the height of the cell in which the points gap − 1 and gap part; at the ends, above the root."""
-    if gap == 0 or gap == len(codes):
-        return 64
-    return (64 - leading_zeros(codes[gap - 1] ^ codes[gap]) + d - 1) // d
+def _select(keys: Array, low: int, high: int, place: int) -> None:
+    """Move the least of the distinct keys from low to high before `place`."""
+    draw = 1
+    while low < place < high:
+        draw = draw * 1103515245 + 12345 & 0x7FFFFFFF
+        chosen, last = uint64(low + (draw * (high - low) >> 31)), uint64(high - 1)
+        pivot, keys[chosen] = keys[chosen], keys[last]
+        end = uint64(low)
+        for i in range(uint64(low), last):  # swaps every key, to spare a branch
+            key = keys[i]
+            keys[i], keys[end] = keys[end], key
+            end += uint64(key < pivot)
+        keys[last], keys[end] = keys[end], pivot
+        if np.int64(end) < place:
+            low = np.int64(end) + 1
+        else:
+            high = np.int64(end)
 
 
 @Loop
-def link(
-    start: int, stop: int, codes: Array, y: Array, axes: Any, leaf_size: float, core: float, free: Array,
-    centres: Array, reach: Array, first: Array, end: Array, skip: Array,
-) -> None:  # fmt: skip
-    """Write the nodes from the back, on one thread: each point's leaf, then the cells that it is first in.
+def halve(
+    start: int, stop: int, y: Array, axes: Any, size: int, vectors: Array, keys: Array, order: Array
+) -> None:
+    """Order each run so that its first half lies before the rest along its long direction.
 
-    `leaf_size` is the deepest cell's size over the angle. free[0] is the last node written.
+    `vectors` has room for three of each run. A key is a point's place along that direction, then its index.
     """
-    d = len(axes)
-    for i in range(len(y) - 1 - start, len(y) - 1 - stop, -1):
-        node = free[0] - 1
-        reach[node], first[node], end[node], skip[node] = 0, i, i + 1, node + 1
+    d, zero = len(axes), y.dtype.type(0)
+    for run in range(start, stop):
+        low, high = run * size, min(run * size + size, len(y))
+        centre, probe, direction = vectors[run, 0], vectors[run, 1], vectors[run, 2]
         for axis in range(d):
-            centres[node, axis] = y[i, axis]
-        while _height(codes, end[node], d) < _height(codes, i, d):
-            height, child = _height(codes, end[node], d), node
-            node -= 1
-            reach[node], first[node], end[node] = (leaf_size * (1 << height)) ** 2 - core**2, i, i
+            centre[axis] = direction[axis] = 0
+        for i in range(uint64(low), uint64(high)):
             for axis in range(d):
-                centres[node, axis] = 0
-            while end[node] == i or _height(codes, end[node], d) == height:
-                share = (end[child] - first[child]) / (end[child] - i)
-                for axis in range(d):
-                    centres[node, axis] += share * (centres[child, axis] - centres[node, axis])
-                end[node], child = end[child], skip[child]
-            skip[node] = child
-        free[0] = node
+                centre[axis] += y[uint64(order[i]), axis]
+        for axis in range(d):
+            centre[axis] /= high - low
+        farthest, most = order[low], zero
+        for i in range(uint64(low), uint64(high)):
+            s = zero
+            for axis in range(d):
+                offset = y[uint64(order[i]), axis] - centre[axis]
+                s += offset * offset
+            farthest, most = (order[i], s) if s > most else (farthest, most)
+        for axis in range(d):
+            probe[axis] = (y[farthest, axis] - centre[axis]) / most
+        for i in range(uint64(low), uint64(high)):
+            along, j = zero, uint64(order[i])
+            for axis in range(d):
+                along += (y[j, axis] - centre[axis]) * probe[axis]
+            for axis in range(d):
+                direction[axis] += along * (y[j, axis] - centre[axis])
+        for i in range(uint64(low), uint64(high)):
+            along = zero
+            for axis in range(d):
+                along += (y[uint64(order[i]), axis] - centre[axis]) * direction[axis]
+            raw = np.int64(np.float32(along).view(np.int32))
+            keys[i] = (raw ^ raw >> 31 & 0x7FFFFFFF) << 32 | order[i]
+        _select(keys, low, high, low + size // 2)
+        for i in range(uint64(low), uint64(high)):
+            order[i] = keys[i] & 0xFFFFFFFF
+
+
+@Loop
+def measure(
+    start: int, stop: int, axes: Any, n: int, size: int, below: int, base: int, to_reach: float, to_blur: float,
+    squared_core: float, centres: Array, mass: Array, reach: Array, blur: Array,
+) -> None:  # fmt: skip
+    """Write the level that starts at `base`, whose nodes hold `size` points, from the one that starts at `below`."""
+    d, zero = len(axes), centres.dtype.type(0)
+    for k in range(start, stop):
+        node, low, high = uint64(base + k), k * size, min(k * size + size, n)
+        eldest = below + k * BRANCHES
+        mass[node] = high - low
+        for axis in range(d):
+            total = zero
+            for child in range(uint64(eldest), uint64(min(eldest + BRANCHES, base))):
+                total += mass[child] * centres[child, axis]
+            centres[node, axis] = total / mass[node]
+        squares, most = 0.0, zero
+        for i in range(uint64(low), uint64(high)):
+            s = zero
+            for axis in range(d):
+                offset = centres[i, axis] - centres[node, axis]
+                s += offset * offset
+            squares, most = squares + s, max(most, s)
+        variance = squares / (high - low)
+        reach[node] = most + to_reach * variance - squared_core if to_reach < math.inf else math.inf
+        blur[node] = to_blur * variance
+
+
+@intrinsic
+def _room(_: Any) -> Any:
+    """Return the address of a queue and its length for each level, on the stack."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.int64), LEVELS * (QUEUE + 1))
+
+    return types.CPointer(types.int64)(), generate
+
+
+@Loop
+def walk(
+    start: int, stop: int, first: int, y: Array, axes: Any, dof: Any, centres: Array, mass: Array, reach: Array,
+    blur: Array, starts: Array, force: Array, z: Array,
+) -> None:  # fmt: skip
+    """A level's nodes are met in batches, with no branch on whether one opens: it would often be mispredicted."""
+    top, queues, lengths = len(starts) - 2, _room(), LEVELS * QUEUE
+    for row in range(start, stop, GROUP):
+        i, end = first + row, first + min(row + GROUP, stop)
+        here = points_from(y, i, end, axes)
+        push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
+        level, queues[top * QUEUE], queues[lengths + top] = top, 0, 1
+        while level <= top:
+            waiting = queues[lengths + level]
+            if waiting == 0:
+                level += 1
+                continue
+            left = queues[lengths + level] = max(0, waiting - QUEUE // BRANCHES)
+            base, count, shift = starts[level], starts[level + 1] - starts[level], BRANCH_BITS * level
+            own, more_own = i >> shift, (end - 1 >> shift) - (i >> shift)
+            below = opened = (level - 1) * QUEUE
+            for place in range(level * QUEUE + left, level * QUEUE + waiting):
+                eldest = queues[place] * BRANCHES
+                for k in range(eldest, min(eldest + BRANCHES, count)):
+                    node = uint64(base + k)
+                    offset = here - point(centres, node, axes)
+                    s = squared_length(offset)
+                    holds, taken = uint64(k - own) <= uint64(more_own), y.dtype.type(1)
+                    if level:
+                        opens = (bits(s < reach[node]) != 0) | (holds & (reach[node] > 0))
+                        queues[opened] = k
+                        opened += opens
+                        taken = mass[node] * y.dtype.type(not opens)
+                        s += blur[node]
+                    w = weight(s, dof) * taken
+                    push += w * slope(s, dof) * offset
+                    if holds and taken:
+                        inside = lane_between(max((k << shift) - i, 0), min((k + 1 << shift) - i, GROUP))
+                        w = where(inside, w - 1, w)
+                    sums += w
+            if level:
+                level -= 1
+                queues[lengths + level] = opened - below
+        store_points(force, row, stop - row, push)
+        store_points(z, row, stop - row, sums)

@@ -1,4 +1,4 @@
-"""The Barnes-Hut tree, built from sorted Morton codes in tensors of fixed shape, and its walk."""
+"""The Barnes-Hut tree, built a level at a time in tensors of fixed shape, and its walk."""
 
 import math
 
@@ -6,100 +6,103 @@ import torch
 from torch import Tensor
 
 from torch_tsne.kernels import similarity
-from torch_tsne.kernels.layouts import GROUP, Field, Tree, tree_depth
+from torch_tsne.kernels.layouts import BRANCHES, GROUP, Field, Tree, halvings, node_factors, tree_levels
 from torch_tsne.kernels.plain.blocks import differentiable_blocks
-from torch_tsne.utils.tensors import add_rows, indices, is_limited, nonzero, take_rows
+from torch_tsne.utils.tensors import indices, nonzero, sum_runs, take_rows, zero_padded
 
-FIXED_POINT_BITS = 30  # centres of mass are summed as integers, which is exact and the same on every device
-KEY_LEVELS = 64
-EXPECTED_VISITS = 512  # nodes that a group meets, roughly; it only sizes the blocks
-
-
-def _morton(cells: Tensor, depth: int) -> Tensor:
-    """Interleave the low `depth` bits of each row of cells (n, d)."""
-    d = cells.shape[1]
-    for run in (16, 8, 4, 2, 1) if d > 1 else ():
-        mask = sum(1 << (bit // run * run * d + bit % run) for bit in range(depth))
-        cells = (cells | (cells << (run * (d - 1)))) & mask
-    return (cells << indices(range(d), cells.device)).sum(dim=1)
+EXPECTED_VISITS = (
+    256  # nodes of one level that a group meets for each axis, roughly; it only sizes the blocks
+)
 
 
-def build_tree(y: Tensor, angle: float, core: float) -> tuple[Tree, Tensor]:
-    """Return the 2^d-tree of the points, with chains of single children skipped, and its order of the points.
+def _runs(values: Tensor, size: int) -> Tensor:
+    """Return the rows in runs of that size, shape (runs, size, ...), with the last run filled with zeros."""
+    if missing := -len(values) % size:
+        values = zero_padded(values, 0, missing, dim=0)
+    return values.view(-1, size, *values.shape[1:])
 
-    A cell is taken whole when its size is at most angle · √(distance² + core²).
-    Two neighbours in Morton order part at one cell, and every branching cell is found so. Some are found more
-    than once; a walk passes over the repeats. Gradients reach `Tree.y` only: the cells are held fixed.
+
+def _tree_order(y: Tensor) -> Tensor:
+    """Return an order in which each run of 2^k points lies together.
+
+    Each run is halved across its long direction, which is one step of power iteration from its farthest point. On
+    sentences in 5-D, a walk then takes little over half the time that it does after halving across the widest axis.
     """
-    (n, d), device = y.shape, y.device
-    if is_limited(device):  # in torch 2.4, MPS can neither shift integers nor divide them exactly
-        tree, order = build_tree(y.detach().cpu(), angle, core)
-        order = order.to(device)
-        return Tree(take_rows(y, order), *(part.to(device) for part in tree[1:])), order
-    depth = tree_depth(d)
-    held = y.detach().nan_to_num(0.0)
-    low = held.amin(dim=0)
-    width = nonzero((held - low).max())
-    fixed = ((held - low) / width * 2.0**FIXED_POINT_BITS).long().clamp_(0, 2**FIXED_POINT_BITS - 1)
-    codes, order = _morton(fixed >> (FIXED_POINT_BITS - depth), depth).sort(stable=True)
+    (n, d), order, ones = y.shape, indices(range(len(y)), y.device), y.new_ones(len(y), 1)
+    for size in halvings(n):
+        points, real = _runs(take_rows(y, order), size), _runs(ones, size)
+        offsets = (points - points.sum(dim=1, keepdim=True) / real.sum(dim=1, keepdim=True)) * real
+        most, farthest = offsets.square().sum(dim=2, keepdim=True).max(dim=1, keepdim=True)
+        probe = offsets.gather(1, farthest.expand(-1, 1, d)) / nonzero(most)
+        direction = ((offsets * probe).sum(dim=2, keepdim=True) * offsets).sum(dim=1, keepdim=True)
+        along = (offsets * direction).sum(dim=2).nan_to_num()
+        places = along.masked_fill(real[..., 0] == 0, math.inf).argsort(dim=1, stable=True)
+        order = _runs(order, size).gather(1, places).flatten()[:n]
+    return order
+
+
+def build_tree(y: Tensor, angle: float, core: float, order: Tensor | None = None) -> tuple[Tree, Tensor]:
+    """Return the tree of the points, and its order of them. Any `order` will do, but a poor one makes walks long.
+
+    A node is taken whole once distance² + core² ≥ radius² + (side / angle)², where the side is that of a cube of the
+    node's variance. Gradients reach `Tree.y` only: the nodes are held fixed.
+    """
+    n, d = y.shape
+    order = _tree_order(y.detach()) if order is None else order
     points = take_rows(y, order)
-
-    levels = torch.ones((), dtype=torch.int64, device=device) << indices(range(0, d * depth, d), device)
-    height = torch.searchsorted(levels, codes[1:] ^ codes[:-1], right=True)
-    prefix = codes[1:] >> (d * height)
-    first, end = (torch.searchsorted(codes, bound << (d * height)) for bound in (prefix, prefix + 1))
-    # One running sum through all axes in turn: on CUDA, a sum down each column would take one thread.
-    sums = torch.nn.functional.pad(take_rows(fixed, order).T.flatten().cumsum(0), (1, 0))
-    sums = sums.unfold(0, n + 1, n).T.contiguous()
-    means = (take_rows(sums, end) - take_rows(sums, first)).to(y.dtype) / (end - first)[:, None]
-    size = width * torch.exp2((height - depth).to(y.dtype))
-    reach = (size / angle).square() - core**2 if angle else torch.full_like(size, math.inf)
-
-    leaves = indices(range(n), device)
-    keys = torch.cat([first * KEY_LEVELS + (depth - height), leaves * KEY_LEVELS + (KEY_LEVELS - 1)])
-    keys, place = keys.sort(stable=True)
-    centres = take_rows(torch.cat([low + means * (width / 2.0**FIXED_POINT_BITS), points.detach()]), place)
-    reach, end = (
-        take_rows(torch.cat([reach, reach.new_zeros(n)]), place),
-        take_rows(torch.cat([end, leaves + 1]), place),
-    )
-    child, skip = torch.searchsorted(keys, keys, right=True), torch.searchsorted(keys, end * KEY_LEVELS)
-    return Tree(points, centres, reach, keys // KEY_LEVELS, end, child, skip), order
+    held = points.detach()
+    zeros = held.new_zeros(n)
+    sums, norms, radii = [torch.cat([held, held.new_ones(n, 1)], dim=1)], [zeros], [zeros]
+    for level in range(1, len(tree_levels(n)) - 1):
+        sums.append(_runs(sums[-1], BRANCHES).sum(dim=1))
+        centres, size = sums[-1][:, None, :d] / sums[-1][:, None, d:], BRANCHES**level
+        distances = torch.linalg.vector_norm(_runs(held, size) - centres, dim=2)
+        distances.view(-1)[n:].zero_()
+        norms.append(torch.linalg.vector_norm(distances, dim=1))
+        radii.append(distances.amax(dim=1))
+    totals, mass = torch.cat(sums).split([d, 1], dim=1)
+    variance, (to_reach, to_blur) = torch.cat(norms).square() / mass[:, 0], node_factors(angle, d)
+    if angle:
+        reach = torch.cat(radii).square() + to_reach * variance - core**2
+    else:
+        reach = torch.cat([zeros, held.new_full((len(mass) - n,), math.inf)])
+    return Tree(points, totals / mass, mass[:, 0].contiguous(), reach, to_blur * variance), order
 
 
 def walk(tree: Tree, rows: range, dof: float) -> Field:
     """Return the Field of the other points, with far nodes taken whole, in the order of the leaves.
 
-    The walks advance together, with a read-back per round: their number depends on the data.
+    The walks go down together, with a read-back per level: the number of open nodes depends on the data.
     """
-    y, d = tree.y, tree.y.shape[1]
+    y, (n, d), starts = tree.y, tree.y.shape, tree_levels(len(tree.y))
 
     def block(start: int, stop: int) -> Tensor:
-        group = torch.arange(stop - start, device=y.device)
+        group, branches = (torch.arange(count, device=y.device) for count in (stop - start, BRANCHES))
         first = rows.start + (start + group) * GROUP
         members = (first[:, None] + torch.arange(GROUP, device=y.device)).clamp(max=rows.stop - 1)
         points, total = take_rows(y, members), y.new_zeros(len(group), GROUP, d + 1)
-        node, limit = torch.zeros_like(group), torch.full_like(group, len(tree.skip))
-        while len(group):
-            offset = take_rows(points, group) - tree.centres[node, None]
-            s = offset.square().sum(dim=2)
-            holds = (tree.first[node] <= members[group, -1]) & (tree.end[node] > first[group])
-            opens = s.detach().amin(dim=1) * ~holds < tree.reach[node]
-            own = (members[group] >= tree.first[node, None]) & (members[group] < tree.end[node, None])
-            others = (tree.end[node] - tree.first[node])[:, None] - own.long()
-            w = similarity.weight(s, dof) * (others * ~opens[:, None])
-            push = (w * similarity.slope(s, dof))[..., None] * offset
-            total = add_rows(total, group, torch.cat([push.detach(), w[..., None]], dim=2))
-            # Go on to each node's next sibling and, where it was opened, to its first child.
-            skip = tree.skip[node]
-            group, node, limit = (
-                torch.cat(pair) for pair in ((group, group), (skip, tree.child[node]), (limit, skip * opens))
-            )
-            alive = (node < limit).nonzero()[:, 0]
-            group, node, limit = group[alive], node[alive], limit[alive]
+        parent = torch.zeros_like(group)
+        for level in reversed(range(len(starts) - 1)):
+            size, count = BRANCHES**level, starts[level + 1] - starts[level]
+            child = parent[:, None] * BRANCHES + branches
+            node, low = starts[level] + child.clamp(max=count - 1), size * child[..., None]
+            # The shapes are (pairs of a group and an open node, BRANCHES, GROUP).
+            offset = take_rows(points, group)[:, None] - take_rows(tree.centres, node)[:, :, None]
+            s, member = offset.square().sum(dim=3), take_rows(members, group)[:, None]
+            own = (member >= low) & (member < low + size)
+            near = (s.detach() * ~own).amin(dim=2) < take_rows(tree.reach, node)
+            opens, taken = near & (child < count), (~near & (child < count))[..., None]
+            s = s + take_rows(tree.blur, node)[..., None]
+            w = similarity.weight(s, dof) * (take_rows(tree.mass, node)[..., None] * taken)
+            push = ((w * similarity.slope(s, dof)).detach()[..., None] * offset.detach()).sum(dim=1)
+            z = (w - (own & taken).to(w.dtype)).sum(dim=1)
+            total = total + sum_runs(torch.cat([push, z[..., None]], dim=2), group, len(total), count)
+            if level:
+                pair, branch = opens.nonzero().unbind(dim=1)
+                group, parent = group[pair], child[pair, branch]
         return total
 
     groups = range(-(-len(rows) // GROUP))
-    parts = differentiable_blocks(groups, EXPECTED_VISITS * GROUP * y.element_size() * 2, y, block)
-    total = torch.cat(parts).flatten(0, 1)[: len(rows)]
+    group_bytes = min(n, EXPECTED_VISITS * d) * GROUP * d * y.element_size()
+    total = torch.cat(differentiable_blocks(groups, group_bytes, y, block)).flatten(0, 1)[: len(rows)]
     return Field(total[:, :-1].detach().contiguous(), total[:, -1])
