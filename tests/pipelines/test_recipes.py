@@ -113,14 +113,22 @@ def test_sentences_fall_into_their_topics(encoded):
 
 
 def test_bertopic_finds_the_topics_places_a_new_text_and_is_saved(encoded, tmp_path):
-    found = run("import BERTopic", given=encoded)
+    found = run("import BERTopic", "visualize_documents", given=encoded)
     model, texts = found["topic_model"], found["texts"]
     assert adjusted_rand_score(found["assigned"], TOPICS) > 0.7
     assert found["new_topics"][0] == found["assigned"][6] != -1
-    assert model.visualize_documents(texts, reduced_embeddings=found["reducer"].embedding_).data
+    assert found["reducer"].embedding_.shape == (90, 5)
+    assert found["figure"].data
     model.save(tmp_path / "topics", save_embedding_model=False)
     loaded = BERTopic.load(str(tmp_path / "topics"))
     assert loaded.transform(texts[6:7], encoded["vectors"][6:7].cpu().numpy())[0][0] == found["assigned"][6]
+
+
+def test_the_labels_that_bertopic_passes_on_change_nothing_unasked(encoded):
+    reducers = [TorchTSNE(n_components=5, metric="cosine", random_state=0) for _ in range(2)]
+    for reducer, y in zip(reducers, (None, TOPICS), strict=True):
+        BERTopic(umap_model=reducer, embedding_model=encoded["encoder"]).fit(encoded["texts"], y=y)
+    assert_array_equal(*(reducer.embedding_ for reducer in reducers))
 
 
 def test_a_datasets_column_gets_an_embedding_beside_it(encoded):
