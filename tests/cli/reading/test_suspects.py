@@ -85,3 +85,16 @@ def test_a_price_in_another_currency_is_not_read_as_the_rest():
 def test_codes_dates_and_ranks_are_no_quantities():
     FRAME.assign(a="t12", b="2024-03-01", c="2nd", d="12:30", e="ABC123", f="10-20").to_csv("t.csv")
     assert read(Source("t.csv")).X.shape == (30, 3)
+
+
+@pytest.mark.parametrize("form", ["{}-", "<{}"])
+def test_a_column_of_numbers_that_most_cells_spell_oddly_is_pointed_out(form):
+    FRAME.assign(dose=[*[form.format(0.5)] * 20, *[1.5] * 10]).to_csv("t.csv")
+    with pytest.warns(UserWarning, match="'dose' holds more text than numbers"):
+        read(Source("t.csv"))
+
+
+def test_negative_numbers_in_brackets_are_named_as_the_cause():
+    FRAME.assign(gain=[*["(0.5)"] * 20, *[1.5] * 10]).to_csv("t.csv")
+    with pytest.raises(ValueError, match="need a minus sign"):
+        read(Source("t.csv"))

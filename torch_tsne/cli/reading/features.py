@@ -16,6 +16,7 @@ from torch_tsne.utils.warnings import warn
 
 _HIDDEN_LIST = re.compile(r"\[\s*(-?[0-9]+\.[-+0-9e]+[,\s]+){2}")
 _STUCK_NUMBER = re.compile(r"(.*[\[({\t;,|:=]\s*)?-?[0-9]+\.[-+0-9e]+(\s*[\])}\t;,|].*)?")
+_STRAY_SHARE = 0.1  # of a text column; more fractions than this are measurements among cells such as <0.5
 _ROWS_AT_ONCE = 4096  # so many rows of the matrix stay in the cache while its columns are filled in
 
 
@@ -129,6 +130,8 @@ def _warn_of_unread_numbers(features: dict[str, Numbers], others: dict[str, pa.A
             problem = "does not hold lists of numbers, one for each sample"
         elif name in others and not is_id_name(name) and (unit := unit_of(others[name])):
             problem = f"holds numbers with a unit, {unit!r}, and is read only if --columns names it"
+        elif name in others and (parse(others[name][:200], ".").values % 1 > 0).mean() > _STRAY_SHARE:
+            problem = "holds more text than numbers"
         elif not table.has_header and not is_number(start) and _STUCK_NUMBER.fullmatch(start):
             problem = f"holds text such as {start[:40]!r}, which may be a number with a stray character"
         else:
@@ -182,7 +185,9 @@ def _refuse_wrong_cells(name: str, read: Numbers, table: Table) -> None:
         expected = "a number" if read.values.ndim == 1 else f"a list of {read.values.shape[1]} numbers"
         more = f" ({counted(others, 'more cell')} like it)" if others else ""
         fix = f"pass --ignore {name!r} to carry the column as text"
-        if row == 0 and not table.has_header and read.values.ndim == 1:
+        if read.values.shape[1:] == (1,):
+            expected = "one number in brackets, as most cells are. Negative numbers need a minus sign"
+        elif row == 0 and not table.has_header and read.values.ndim == 1:
             fix = f"pass --header-line {table.places[0]} if it is a column's name"
         elif row == 0 and table.has_header and table.delimiter:
             fix += f", or --header-line {table.places[0]} if the names are on that line"
