@@ -9,6 +9,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.inputs.distances import checked_dense, checked_graph
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect
+from torch_tsne.neighbors.copies import with_copies_drawn
 from torch_tsne.neighbors.ties import keys_of_values, smallest, smallest_among
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import indices, take_rows, widest_float
@@ -29,7 +30,10 @@ def nearest_given(
     dtype = min(matrix.dtype, widest_float(context.device), key=lambda kind: kind.itemsize)
     like = torch.empty(0, dtype=dtype, device=context.device)
     if matrix.is_sparse:
-        found = _nearest_in_graph(checked_graph(matrix, are_own), rows, k, are_own, like, advance)
+        graph = checked_graph(matrix, are_own)
+        found = _nearest_in_graph(
+            with_copies_drawn(graph) if are_own else graph, rows, k, are_own, like, advance
+        )
     else:
         distances = checked_dense(matrix, are_own)
 
