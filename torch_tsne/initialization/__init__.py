@@ -12,7 +12,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.initialization.spectral import spectral_coordinates
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.pca import principal_scores
-from torch_tsne.utils.tensors import widest_float
+from torch_tsne.utils.tensors import widest_float, zero_padded
 
 SPREAD = 1e-4  # the standard deviation of a start's first axis
 JITTER = 0.01  # noise, as a share of that: it parts duplicates and fills axes that PCA cannot
@@ -83,7 +83,7 @@ def random_start(n: int, dimensions: int, context: Context) -> Tensor:
 def pca_start(matrix: Matrix, dimensions: int, context: Context) -> Tensor:
     """Return the first principal components."""
     scores = principal_scores(matrix, dimensions, context, "start")
-    return shrunk(torch.nn.functional.pad(scores, (0, dimensions - scores.shape[1])), context)
+    return shrunk(zero_padded(scores, 0, dimensions - scores.shape[1]), context)
 
 
 def shrunk(y: Tensor, context: Context) -> Tensor:

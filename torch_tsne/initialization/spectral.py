@@ -17,7 +17,15 @@ from torch import Tensor
 from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import SparseRows
-from torch_tsne.utils.tensors import CPU, add_rows, inverse_permutation, nonzero, sparse_product, take_rows
+from torch_tsne.utils.tensors import (
+    CPU,
+    add_rows,
+    inverse_permutation,
+    nonzero,
+    sparse_product,
+    take_rows,
+    zero_padded,
+)
 
 SPARE_VECTORS = 5  # beyond those wanted: convergence follows the gap to the last of them
 DEGREE = 12  # of the filter between two orthogonalisations; float32 holds the range of its gains
@@ -149,7 +157,7 @@ def _lattice(count: int, dimensions: int) -> Tensor:
     reach = math.ceil(count ** (1 / axes) / 2)
     points = torch.tensor(list(itertools.product(range(-reach, reach + 1), repeat=axes)), device=CPU)
     nearest = (points - 0.25).square().sum(dim=1).argsort(stable=True)[:count]
-    return torch.nn.functional.pad(points[nearest], (0, dimensions - axes))
+    return zero_padded(points[nearest], 0, dimensions - axes)
 
 
 def spectral_coordinates(P: Graph, dimensions: int, context: Context) -> Tensor:

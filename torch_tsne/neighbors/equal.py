@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.kernels.partition import by_distance
+from torch_tsne.neighbors.shards import Points, point_bytes, ranked, taken
 from torch_tsne.neighbors.ties import LOT_BITS, keys_of_values, lots
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, indices, inverse_permutation, take_rows
@@ -27,7 +28,7 @@ def scrambled(n: int, device: torch.device) -> Tensor:
 
 
 def spread_ties(
-    found: Nearest, queries: Tensor, own: Tensor | None, points: Tensor, power: float, kernels: Kernels,
+    found: Nearest, queries: Points, own: Tensor | None, points: Points, power: float, kernels: Kernels,
     order: Tensor | None = None,
 ) -> None:  # fmt: skip
     """Choose again, in place, for the rows whose farther half of neighbours is one tie.
@@ -45,10 +46,14 @@ def spread_ties(
     def block(start: int, stop: int) -> None:
         rows = level[start:stop]
         numbers = rows if own is None else take_rows(own, rows)
-        asking = take_rows(queries, numbers)
+        asking = taken(queries, numbers)
         keys = keys_of_values(asking) if own is None else numbers.cpu().numpy()
-        drawn = kernels.rank(
-            asking, points, (lots(keys, turns.expand(len(rows), -1), len(turns)) * n) >> LOT_BITS, power
+        drawn = ranked(
+            kernels,
+            asking,
+            points,
+            (lots(keys, turns.expand(len(rows), -1), len(turns)) * n) >> LOT_BITS,
+            power,
         )
         known = found.indices[rows] if order is None else take_rows(order, found.indices[rows]).int()
         names = torch.cat([drawn.indices, known], dim=1)
@@ -60,12 +65,15 @@ def spread_ties(
         found.distances[rows] = distances[:, :k]
         found.indices[rows] = names[:, :k] if renamed is None else take_rows(renamed, names[:, :k])
 
-    in_blocks(range(len(level)), 96 * (k + len(turns)) + 4 * points[0].nbytes, points.device, block)
+    in_blocks(range(len(level)), 96 * (k + len(turns)) + 4 * point_bytes(points), points.device, block)
 
 
-def _are_directions(points: Tensor, tolerance: float) -> Tensor:
+def _are_directions(points: Points, tolerance: float) -> Tensor:
     """Return whether the points have length 1. Dividing by its length moves a point by a rounding of that size."""
-    return ((torch.linalg.vector_norm(points[:GLANCE], dim=1) - 1).abs() < tolerance).all()
+    return (
+        (torch.linalg.vector_norm(taken(points, slice(0, min(GLANCE, len(points)))), dim=1) - 1).abs()
+        < tolerance
+    ).all()
 
 
 def _drawn_first(candidates: Nearest, their_lots: Tensor, drawn: int) -> Nearest:

@@ -12,6 +12,9 @@ Each costs a fixed amount for a sample, however many there are.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
 from torch_tsne.affinities.joint import NEIGHBORS_PER_PERPLEXITY
@@ -23,6 +26,9 @@ from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space
 
 FEWEST_TO_THIN = 90  # neighbours; with fewer, each counts for more, and the limit stays where it is for these
+# With fewer, P itself reaches much of the data. The full weight then adds little to the layout, and costs up to .09 of
+# the recall of 10 neighbours, on 100 to 400 samples.
+SAMPLES_PER_NEIGHBOR = 6
 
 
 @dataclass(frozen=True)
@@ -35,36 +41,72 @@ class Links:
     # neighbours, classes that touch cross each other; with more on the far links, some are cut in two.
     outer: float = 0.09
     walks: float = 0.03
+    # Ordinary data is as well off with more walks. But no walk leaves a knot of near-copies, and only these links lay
+    # such knots beside their neighbours.
     near: float = 0.015
     far: float = 0.04
     # Entries below this share of a row's mean entry are thinned, which leaves half of P and costs no recall.
     thin_below: float = 0.72
+    least_share: float = 1.0  # of the weight, which falls in proportion below SAMPLES_PER_NEIGHBOR
     seed: int | None = None  # in place of the fit's
+
+
+class Table(NamedTuple):
+    """One kind of link."""
+
+    ends: Tensor  # (n, k) in the neighbours' order; −1 is no link
+    share: float
 
 
 def with_long_links(
     P: Graph, neighbors: Neighbors, space: Space, perplexity: float, links: Links | None, context: Context
 ) -> Graph:
     """Return (1 − w) P + w L."""
+    return mixed(P, link_tables(neighbors, space, perplexity, links, context), perplexity, links, context)
+
+
+def link_tables(
+    neighbors: Neighbors, space: Space, perplexity: float, links: Links | None, context: Context
+) -> list[Table] | None:
+    """Return the links that lie outside P."""
     if links is None:
-        return P
-    n, k = P.n, max(1, int(NEIGHBORS_PER_PERPLEXITY * perplexity))
-    with context.stage("long links", n) as bar:
-        context = context if links.seed is None else replace(context, seed=links.seed)
-        tables, shares = [walk_ends(neighbors, k, context)], [links.walks]
+        return None
+    with context.stage("long links", neighbors.n) as bar:
+        context = _seeded(context, links)
+        tables = [Table(walk_ends(neighbors, _reach(perplexity), context), links.walks)]
         if links.near or links.far:
-            tables += map(P.order.renumbered, group_links(*space, context, bar.update))
-            shares += links.near, links.far
-        counts = [int((table >= 0).sum()) for table in tables]
-        total = links.outer + sum(share for share, count in zip(shares, counts, strict=True) if count)
+            near, far = map(neighbors.order.renumbered, group_links(*space, context, bar.update))
+            tables += Table(near, links.near), Table(far, links.far)
+        bar.update(neighbors.n - bar.n)
+        return tables
+
+
+def mixed(
+    P: Graph, tables: list[Table] | None, perplexity: float, links: Links | None, context: Context
+) -> Graph:
+    """Return (1 − w) P + w L, where L has the tables' links and the outer neighbours."""
+    if links is None or tables is None:
+        return P
+    n, k = P.n, _reach(perplexity)
+    with replace(context, verbose=False).stage("long links", n):
+        counts = [int((table.ends >= 0).sum()) for table in tables]
+        total = links.outer + sum(table.share for table, count in zip(tables, counts, strict=True) if count)
         if not total:
             return P
+        weight = links.weight * min(1.0, max(links.least_share, n / (SAMPLES_PER_NEIGHBOR * k)))
         weights = [
-            links.weight * share / total / max(1, count) for share, count in zip(shares, counts, strict=True)
+            weight * table.share / total / max(1, count) for table, count in zip(tables, counts, strict=True)
         ]
-        L = symmetric(tables, weights, context)
-        floor = links.weight * links.outer / total / sum(context.comm.all_gather(len(P.share.values)))
+        L = symmetric([table.ends for table in tables], weights, context)
+        floor = weight * links.outer / total / sum(context.comm.all_gather(len(P.share.values)))
         limit = links.thin_below / max(k, FEWEST_TO_THIN) / n
-        mixture = context.kernels.add(thinned(P, 1 - links.weight, floor, limit, context), L)
-        bar.update(n - bar.n)
-        return replace(P, share=mixture)
+        kept = thinned(P, 1 - weight, floor, limit, _seeded(context, links))
+        return replace(P, share=context.kernels.add(kept, L))
+
+
+def _reach(perplexity: float) -> int:
+    return max(1, int(NEIGHBORS_PER_PERPLEXITY * perplexity))
+
+
+def _seeded(context: Context, links: Links) -> Context:
+    return context if links.seed is None else replace(context, seed=links.seed)

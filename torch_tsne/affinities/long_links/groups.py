@@ -18,7 +18,7 @@ from torch_tsne.neighbors.dense import directions
 from torch_tsne.neighbors.foreign import with_statistics
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import indices, is_limited, widest_float
+from torch_tsne.utils.tensors import indices, is_limited, pairwise_norms, widest_float
 
 LARGEST_GROUP, SMALLEST_GROUP = 128, 16
 FEWEST_GROUPS = (
@@ -102,7 +102,7 @@ def _batched(X: Matrix, metric: Metric, context: Context) -> Measure:
             points = scaling.read(members, slice(None), context.device, wide)
         points = points.view(*groups.shape, -1)
         if metric.power != 2:
-            return torch.cdist(points, points, metric.power)
+            return pairwise_norms(points, points, metric.power)
         products = points @ points.transpose(1, 2)
         if scaling is None:
             return products.neg_()

@@ -1,6 +1,8 @@
 """From tables of links to sparse matrices. A table (n, k) holds each sample's links, and −1 for none."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import CPU, take_rows
+from torch_tsne.utils.tensors import CPU, take_rows, zero_padded
 
 SCRAMBLE = (
     1024  # drops the leading 10 bits of a product of two floats, and leaves 12 or more that look random
@@ -18,16 +20,21 @@ SCRAMBLE = (
 
 def symmetric(tables: Sequence[Tensor], weights: Sequence[float], context: Context) -> SparseRows:
     """Return this rank's share of (C + Cᵀ) / 2, where C holds each table's links at that table's weight."""
-    table, kernels = torch.cat(list(tables), dim=1), context.kernels
+    n, kernels, share = len(tables[0]), context.kernels, context.comm.share(len(tables[0]))
+    table = torch.cat([each[share.start : share.stop] for each in tables], dim=1)
     halves = [weight / 2 for each, weight in zip(tables, weights, strict=True) for _ in range(each.shape[1])]
-    present = table >= 0
-    rows, places = present.nonzero().unbind(dim=1)
-    starts = torch.nn.functional.pad(present.sum(dim=1).cumsum(0), (1, 0))
-    values = take_rows(table.new_tensor(halves, dtype=context.dtype), places)
-    backward = kernels.transpose(SparseRows(starts, table[rows, places], values), len(table))
-    forward = kernels.transpose(backward, len(table))  # now with sorted columns, as adding needs
-    share = context.comm.share(len(table))
-    return kernels.add(*(each.section(share.start, share.stop) for each in (forward, backward)))
+    values, present = table.new_tensor(halves, dtype=context.dtype), table >= 0
+    own = _empty_rows(present.sum(dim=1), share.start, context)
+
+    def block(start: int, stop: int) -> None:
+        part, (rows, places) = own.section(start, stop), present[start:stop].nonzero().unbind(dim=1)
+        part.columns[:], part.values[:] = table[start:stop][rows, places], take_rows(values, places)
+
+    in_parallel_blocks(range(len(table)), 32 * table.shape[1], context.device, block)
+    backward = kernels.transpose(own, n)
+    # Transposing twice sorts each row's columns, as adding needs.
+    own = kernels.transpose(backward, n).section(share.start, share.stop)
+    return kernels.add(own, reduce(kernels.add, context.comm.all_to_all(backward)))
 
 
 def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context) -> SparseRows:
@@ -40,20 +47,36 @@ def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context
     keys = torch.rand(P.n, generator=context.generator("thinning"), dtype=torch.float32, device=CPU)
     keys = P.order.inward(keys.to(context.device) + 1)
 
-    def block(start: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
-        part = rows.section(start, stop)
-        values = part.values * scale + floor
-        own = keys[part.rows.start : part.rows.stop].repeat_interleave(
-            part.starts.diff(), output_size=len(values)
-        )
-        draws = own.mul_(take_rows(keys, part.columns)).mul_(SCRAMBLE).frac_()
-        kept = (draws.mul_(limit) <= values).nonzero()[:, 0].contiguous()
-        lengths = torch.searchsorted(kept, part.starts).diff()
-        return lengths, take_rows(part.columns, kept), take_rows(values, kept).clamp_(min=limit)
-
     if not rows.rows:
         return rows
+    # Both passes write into place: blocks that are kept to be joined would stay in the allocator's heap for good.
+    marks = replace(rows, values=torch.empty_like(rows.values, dtype=torch.bool))
+    lengths = rows.starts.new_empty(len(rows.rows))
+
+    def mark(start: int, stop: int) -> None:
+        part, is_kept = rows.section(start, stop), marks.section(start, stop).values
+        own = keys[part.rows.start : part.rows.stop].repeat_interleave(
+            part.starts.diff(), output_size=len(part.values)
+        )
+        draws = own.mul_(take_rows(keys, part.columns)).mul_(SCRAMBLE).frac_()
+        is_kept[:] = draws.mul_(limit) <= part.values * scale + floor
+        lengths[start:stop] = take_rows(zero_padded(is_kept.cumsum(0), 1, 0), part.starts).diff()
+
+    def fill(start: int, stop: int) -> None:
+        part, into = rows.section(start, stop), result.section(start, stop)
+        kept = marks.section(start, stop).values.nonzero()[:, 0].contiguous()
+        into.columns[:] = take_rows(part.columns, kept)
+        into.values[:] = (take_rows(part.values, kept) * scale + floor).clamp_(min=limit)
+
     row_bytes = 32 * len(rows.values) // len(rows.rows)
-    blocks = in_parallel_blocks(range(len(rows.rows)), row_bytes, context.device, block)
-    lengths, columns, values = (torch.cat(parts) for parts in zip(*blocks, strict=True))
-    return SparseRows(torch.nn.functional.pad(lengths.cumsum(0), (1, 0)), columns, values, rows.first)
+    in_parallel_blocks(range(len(rows.rows)), row_bytes, context.device, mark)
+    result = _empty_rows(lengths, rows.first, context)
+    in_parallel_blocks(range(len(rows.rows)), row_bytes, context.device, fill)
+    return result
+
+
+def _empty_rows(lengths: Tensor, first: int, context: Context) -> SparseRows:
+    """Return rows of these lengths, whose columns and values are yet to be written."""
+    starts = zero_padded(lengths.cumsum(0), 1, 0)
+    columns = starts.new_empty(int(starts[-1]), dtype=torch.int32)
+    return SparseRows(starts, columns, torch.empty_like(columns, dtype=context.dtype), first)
