@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.kernels.similarity import dof_of
 
@@ -83,11 +84,18 @@ OPENED = replace(
 )
 LARGE = 100_000
 MOST_EARLY_STEPS = 250
+# A fixed rate suits only one phase and one size, and the gains take long to make up for it. This is scikit-learn's
+# length, for which people chose their rates.
+FIXED_RATE_STEPS = 1000
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
+LEAST_MOMENTUM = 0.5  # scikit-learn's early one
 # Once t-SNE's embedding has opened out, most of P's springs are slack and bear a higher rate. Raising it, or the
 # momentum, at once would scatter data without clusters, whose layout only forms then.
 LATE_BOOST = 5.0
 LARGE_BOOST = 3.0  # from ten times LARGE samples on, where near-duplicates swing at the full boost
+SLACK_PERPLEXITY = (
+    20  # below it, a few taut springs hold each point: at 2, a boost of 3 already shakes them loose
+)
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
 # last iterations take the lower of the two momenta, which lets them settle.
 MOST_COOLING_STEPS = 50
@@ -152,7 +160,7 @@ def _lengths(recipe: Recipe, params: TSNEParams, n: int) -> tuple[int, int]:
     """Return the iterations of the whole run and of its early exaggeration."""
     given = params.max_iter
     decades = 0.0 if given else _decades(n)
-    steps = int(given or recipe.steps)
+    steps = int(given or (recipe.steps if params.learning_rate == "auto" else FIXED_RATE_STEPS))
     early = min(
         MOST_EARLY_STEPS, int(recipe.early_share * steps) + int(recipe.early_steps_per_decade * decades)
     )
@@ -182,7 +190,8 @@ def _tautness(params: TSNEParams) -> float:
 def _boost(params: TSNEParams, n: int) -> float:
     """Return the late rate's factor."""
     boost = LATE_BOOST + (LARGE_BOOST - LATE_BOOST) * min(1.0, _decades(n))
-    return 1 + (boost - 1) / _tautness(params) ** 3
+    slack = min(1.0, min(feasible_perplexities(params.perplexity, n, warn=False)) / SLACK_PERPLEXITY)
+    return 1 + (boost - 1) * slack / _tautness(params) ** 3
 
 
 def _stretch_rate(recipe: Recipe, params: TSNEParams) -> float:
@@ -193,11 +202,22 @@ def _stretch_rate(recipe: Recipe, params: TSNEParams) -> float:
     return recipe.stretch_rate / _tautness(params) if params.exaggeration >= 1 else 0.0
 
 
-def _momenta(params: TSNEParams) -> Any:
-    """Return the early and the late momentum. A Gaussian's springs never slacken, and would swing at the higher."""
-    if isinstance(params.momentum, str):
-        return EARLY_MOMENTUM, LATE_MOMENTUM if params.variant == "tsne" else EARLY_MOMENTUM
-    return (params.momentum,) * 2 if isinstance(params.momentum, Real) else params.momentum
+def _momenta(params: TSNEParams, n: int) -> Any:
+    """Return the early and the late momentum. A Gaussian's springs never slacken, and would swing at the higher.
+
+    A fixed rate above the automatic one gets as much more friction.
+    """
+    if not isinstance(params.momentum, str):
+        return (params.momentum,) * 2 if isinstance(params.momentum, Real) else params.momentum
+    momenta = EARLY_MOMENTUM, LATE_MOMENTUM if params.variant == "tsne" else EARLY_MOMENTUM
+    if params.learning_rate == "auto":
+        return momenta
+    haste = params.learning_rate / _unit_rate(n, params.variant)
+    hastes = haste * params.early_exaggeration, haste * params.exaggeration / _boost(params, n)
+    return [
+        usual if each <= 1 else max(LEAST_MOMENTUM, 1 - (1 - usual) * each)
+        for usual, each in zip(momenta, hastes, strict=True)
+    ]
 
 
 def _exaggerations(params: TSNEParams, is_open: bool) -> tuple[float, float]:
@@ -210,7 +230,7 @@ def _exaggerations(params: TSNEParams, is_open: bool) -> tuple[float, float]:
 def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
     """Return the schedule of a fit on n samples."""
     steps, early_steps = _lengths(recipe, params, n)
-    early, late = _momenta(params)
+    early, late = _momenta(params, n)
     automatic = params.learning_rate == "auto"
     return Schedule(
         recipe=recipe,
