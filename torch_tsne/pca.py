@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.scaling import Scaling, times_power_of_two
+from torch_tsne.inputs.ranks import whole_matrix
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.parallel import in_parallel, in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, add_rows, spaced, sparse_product, widest_float
@@ -37,8 +38,7 @@ class Projection:
         if matrix.is_sparse and not self.scaling.origin.any():
             rows = matrix.sparse_rows(context.device, 2.0**self.scaling.exponent)
             return (sparse_product(rows.starts, rows.columns, rows.values, axes) - mean @ axes).to(dtype)
-        blocks = _map_blocks(matrix, self.scaling, context, lambda block: ((block - mean) @ axes).to(dtype))
-        return torch.cat(blocks)
+        return _scores(matrix, self.scaling, mean, axes, dtype)
 
     def apply(self, matrix: Matrix, context: Context) -> Matrix:
         """Return the projected rows, in the matrix's own unit."""
@@ -49,18 +49,29 @@ class Projection:
         return Matrix(reduced)
 
 
-def _map_blocks(
-    matrix: Matrix, scaling: Scaling, context: Context, work: Callable[[Tensor], Tensor]
-) -> list[Tensor]:
-    def block(start: int, stop: int) -> Tensor:
-        return work(scaling.read(matrix, slice(start, stop), context.device, widest_float(context.device)))
+def _scores(
+    matrix: Matrix,
+    scaling: Scaling,
+    mean: Tensor,
+    axes: Tensor,
+    dtype: torch.dtype,
+    advance: Callable[[int], object] | None = None,
+) -> Tensor:
+    """Return (x − mean) · axes for all rows, worked out in the type of the axes."""
+    own, device = matrix.own, axes.device
+    scores = axes.new_empty(len(own), axes.shape[1], dtype=dtype)
 
-    return in_parallel_blocks(range(len(matrix)), 16 * matrix.shape[1], context.device, block)
+    def block(start: int, stop: int) -> None:
+        scores[start:stop] = (scaling.read(own, slice(start, stop), device, axes.dtype) - mean) @ axes
+
+    in_parallel_blocks(range(len(own)), 16 * matrix.shape[1], device, block, advance)
+    return matrix.comm.all_gather_rows(scores)
 
 
 def _sum_blocks(
     matrix: Matrix, scaling: Scaling, context: Context, work: Callable[[Tensor], Tensor], *shape: int
 ) -> Tensor:
+    comm, matrix = matrix.comm, matrix.own
     (n, d), device, wide = matrix.shape, context.device, widest_float(context.device)
 
     def part(rows: range) -> Tensor:
@@ -74,9 +85,8 @@ def _sum_blocks(
         return total
 
     count = min(PARTS, 1 + n * d // 2**18) if device.type == "cpu" else 1
-    return torch.stack(
-        in_parallel(part, [range(n * i // count, n * (i + 1) // count) for i in range(count)])
-    ).sum(0)
+    totals = in_parallel(part, [range(n * i // count, n * (i + 1) // count) for i in range(count)])
+    return comm.all_reduce(torch.stack(totals).sum(0))
 
 
 def _moments(
@@ -114,7 +124,11 @@ def reduce(X: Matrix, components: int | None, context: Context) -> tuple[Matrix,
         return X, None
     projection = fit_projection(X, components, context, "pca")
     with context.stage("projection", len(X)) as bar:
-        reduced = Matrix(context.comm.broadcast(projection.apply(X, context).source))
+        reduced = projection.apply(X.own, context)
+        if X.comm.size > 1:
+            reduced = whole_matrix(reduced, X.comm, context.device, may_spread=True)[0]
+        else:
+            reduced = Matrix(context.comm.broadcast(reduced.source))
         bar.update(len(X))
     return reduced, projection
 
@@ -134,11 +148,7 @@ def principal_scores(matrix: Matrix, components: int, context: Context, stage: s
         mean, axes = (
             part.to(context.dtype).to(context.device) for part in (projection.mean, projection.axes)
         )
-
-        def block(start: int, stop: int) -> Tensor:
-            return (scaling.read(matrix, slice(start, stop), context.device, context.dtype) - mean) @ axes
-
-        return torch.cat(in_parallel_blocks(range(n), 16 * d, context.device, block, bar.update))
+        return _scores(matrix, scaling, mean, axes, context.dtype, bar.update)
 
 
 def fit_projection(

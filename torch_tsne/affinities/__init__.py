@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_tsne.affinities.joint import Affinities, affinities_of, neighbor_count, reachable_perplexities
+from torch_tsne.affinities.joint import Affinities, Conditional, neighbor_count, reachable_perplexities
 from torch_tsne.affinities.room import require_room
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.constraints import check_parameters
@@ -18,6 +18,7 @@ from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.validation import as_input
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.memory import out_of_memory_in
 from torch_tsne.utils.tensors import widest_float
 
 __all__ = ["Affinities", "joint_probabilities"]
@@ -64,7 +65,7 @@ def joint_probabilities(
         random_state=random_state, verbose=verbose, n_jobs=n_jobs,
     )  # fmt: skip
     X = concatenated(X, bool(verbose))
-    with isolate_torch_state(threads=resolve_threads(n_jobs)):
+    with isolate_torch_state(threads=resolve_threads(n_jobs)), out_of_memory_in("Computing P"):
         measure = Metric(metric, metric_params)
         matrix = as_input(X, measure)
         context = make_context(X, device, dtype or "float32", backend, n_jobs, random_state, verbose)
@@ -74,4 +75,6 @@ def joint_probabilities(
         k = neighbor_count(perplexities, len(matrix), n_neighbors)
         require_room(matrix, measure, k, context)
         found = find_neighbors(matrix, k, measure, neighbors, context, perplexities)
-        return affinities_of(found, k, reachable_perplexities(perplexities, found, context), context)
+        conditional = Conditional(found, k, reachable_perplexities(perplexities, found, context), context)
+        del found
+        return conditional.joint()

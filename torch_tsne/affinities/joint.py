@@ -1,7 +1,7 @@
 """P: from each sample's neighbours to the joint probabilities."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -161,21 +161,44 @@ def _conditional(
     return SparseRows(starts, columns, values, context.comm.share(neighbors.n).start), facts
 
 
+class Conditional:
+    """C = p(j|i) / 2n over each sample's first k neighbours.
+
+    It keeps nothing of the neighbours. A caller that lets them go before `joint` lowers the peak by their size.
+    """
+
+    def __init__(self, neighbors: Neighbors, k: int, perplexities: Sequence[float], context: Context) -> None:
+        self.n, self.order, self.recall, self.context = (
+            neighbors.n,
+            neighbors.order,
+            neighbors.recall,
+            context,
+        )
+        with context.stage("affinities", len(neighbors.distances)) as bar:
+            conditional, facts = _conditional(neighbors, k, perplexities, context, bar.update)
+            self._transposed = context.kernels.transpose(conditional, self.n)
+            facts = self.order.outward(context.comm.all_gather_rows(facts))
+            self.sigmas, self.reached = (
+                part.squeeze(1).to(context.dtype) for part in facts[:, :-1].chunk(2, dim=1)
+            )
+            self.entropy = float(facts[:, -1].sum())
+
+    def joint(self) -> Affinities:
+        """Return P = C + Cᵀ, which uses C up."""
+        kernels, comm, share = self.context.kernels, self.context.comm, self.context.comm.share(self.n)
+        with replace(self.context, verbose=False).stage("affinities", len(share)):
+            # Transposing twice sorts each row's columns, as adding needs.
+            conditional = kernels.transpose(self._transposed, self.n).section(share.start, share.stop)
+            parts = comm.all_to_all(self._transposed)
+            del self._transposed
+            transposed = reduce(kernels.add, parts)
+            del parts
+            joint = kernels.add(conditional, transposed)
+        return Affinities(self.sigmas, self.reached, self.recall, joint, self.order.rows, self.entropy, comm)
+
+
 def affinities_of(
     neighbors: Neighbors, k: int, perplexities: Sequence[float], context: Context
 ) -> Affinities:
-    """Return P = C + Cᵀ, where C = p(j|i) / 2n over each sample's first k neighbours."""
-    n, share, kernels = neighbors.n, context.comm.share(neighbors.n), context.kernels
-    with context.stage("affinities", len(share)) as bar:
-        conditional, facts = _conditional(neighbors, k, perplexities, context, bar.update)
-        transposed = kernels.transpose(conditional, n)
-        del conditional
-        # Transposing twice sorts each row's columns, as adding needs.
-        conditional = kernels.transpose(transposed, n).section(share.start, share.stop)
-        joint = reduce(kernels.add, context.comm.all_to_all(transposed), conditional)
-        facts = neighbors.order.outward(context.comm.all_gather_rows(facts))
-        sigmas, reached = (part.squeeze(1).to(context.dtype) for part in facts[:, :-1].chunk(2, dim=1))
-        entropy = float(facts[:, -1].sum())
-        return Affinities(
-            sigmas, reached, neighbors.recall, joint, neighbors.order.rows, entropy, context.comm
-        )
+    """Return P over each sample's first k neighbours."""
+    return Conditional(neighbors, k, perplexities, context).joint()

@@ -1,5 +1,7 @@
 """The caller's samples, read in blocks from where they are."""
 
+import mmap
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +11,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
+from torch_tsne.distributed.spread import Spread
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, take_rows, widest_float
@@ -32,7 +36,7 @@ def _as_tensor(array: np.ndarray, otherwise: torch.dtype) -> Tensor:
 class Matrix:
     """Samples that stay where the caller has them, to be read in blocks and never written."""
 
-    source: Any  # a tensor, a NumPy array or memory map, or a SciPy CSR array with sorted, distinct columns
+    source: Any  # a tensor, a NumPy array or memory map, a SciPy CSR array with sorted, distinct columns, or a Spread
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,7 +51,32 @@ class Matrix:
 
     @property
     def home(self) -> torch.device:
-        return self.source.device if isinstance(self.source, Tensor) else CPU
+        return self.source.device if isinstance(self.source, (Tensor, Spread)) else CPU
+
+    @property
+    def comm(self) -> Communicator:
+        """The ranks among which the samples are spread. Any of those can read all, but its own are the quickest."""
+        return self.source.comm if isinstance(self.source, Spread) else SINGLE_PROCESS
+
+    @property
+    def own(self) -> "Matrix":
+        """The samples that this process has."""
+        return self.source.part if isinstance(self.source, Spread) else self
+
+    @property
+    def file(self) -> np.memmap | None:
+        """The map of the file that holds the samples, if there is one."""
+        array = self.source
+        while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+            array = array.base
+        return array if isinstance(array, np.memmap) and array.mode != "c" else None
+
+    @property
+    def nbytes(self) -> int:
+        """The size of a copy."""
+        if self.is_sparse:
+            return self.source.nnz * (self.dtype.itemsize + self.source.indices.itemsize)
+        return len(self) * self.shape[1] * self.source.dtype.itemsize
 
     @property
     def dtype(self) -> torch.dtype:
@@ -67,6 +96,11 @@ class Matrix:
         if not isinstance(block, Tensor):
             block = _as_tensor(block.toarray() if self.is_sparse else block, self.dtype)
         return block.to(device, self.dtype).contiguous()
+
+    def stored(self, rows: slice = slice(None)) -> Tensor:
+        """Return dense samples where they are, in their own type if torch has it. They may be the caller's memory."""
+        block = self.source[rows]
+        return block if isinstance(block, Tensor) else _as_tensor(block, self.dtype)
 
     def take(self, rows: Tensor) -> "Matrix":
         """Return a copy of the samples with these indices."""
@@ -104,13 +138,12 @@ class Matrix:
             str(self.source.dtype) == "uint64" and self.source.max() > 2**53
         ):  # packed bits, which no float holds
             return Matrix(torch.from_numpy(np.array(self.source, order="C")))
-        rows = self.source[:1] if isinstance(self.source, Tensor) else _as_tensor(self.source[:1], self.dtype)
+        rows = self.stored(slice(1))
         fits = widest_float(device).itemsize >= self.dtype.itemsize
         result = torch.empty(self.shape, dtype=rows.dtype, device=device if fits else CPU)
 
         def block(start: int, stop: int) -> None:
-            rows = self.source[start:stop]
-            result[start:stop] = rows if isinstance(rows, Tensor) else _as_tensor(rows, self.dtype)
+            result[start:stop] = self.stored(slice(start, stop))
 
         in_parallel_blocks(range(len(self)), rows.nbytes, result.device, block)
         return Matrix(result)
@@ -126,13 +159,22 @@ class Matrix:
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Each feature's least and greatest value, on the CPU; NaN where it holds one. Dense matrices only."""
+        if isinstance(self.source, Spread):
+            return self.source.bounds
 
-        def block(start: int, stop: int) -> Tensor:
-            rows = self.read(slice(start, stop), self.home)
-            return torch.stack([rows.amin(dim=0), rows.amax(dim=0)])
+        home, lock = self.home, threading.Lock()
+        low, high = self.read(slice(1), home).repeat(2, 1)
 
-        both = torch.stack(in_parallel_blocks(range(len(self)), 16 * self.shape[1], self.home, block))
-        return both[:, 0].amin(dim=0).cpu(), both[:, 1].amax(dim=0).cpu()
+        # Results that were kept for each block would stop the allocator from using its memory again.
+        def block(start: int, stop: int) -> None:
+            rows = self.read(slice(start, stop), home)
+            least, most = rows.amin(dim=0), rows.amax(dim=0)
+            with lock:
+                torch.minimum(low, least, out=low)
+                torch.maximum(high, most, out=high)
+
+        in_parallel_blocks(range(len(self)), 16 * self.shape[1], home, block)
+        return low.cpu(), high.cpu()
 
     @property
     def rows_are_equal(self) -> bool:
@@ -142,3 +184,19 @@ class Matrix:
         if self.source.count_nonzero() != first.count_nonzero() * len(self):
             return False
         return (self.source != first[[0] * len(self)]).nnz == 0
+
+
+def spread(part: Matrix, comm: Communicator, device: torch.device) -> Matrix:
+    """Return the dense samples of all ranks, in rank order. Each keeps its part, and lends it through the device."""
+    if comm.size == 1:
+        return part
+    own = (part.shape[1], part.stored(slice(1)).dtype, part.dtype, *part.bounds) if len(part) else None
+    counts, facts = zip(*comm.all_gather((len(part), own)), strict=True)
+    widths, stored, floats, lows, highs = zip(*filter(None, facts), strict=True)
+    dtype = stored[0] if len(set(stored)) == 1 else max(floats, key=lambda kind: kind.itemsize)
+    dtype = min(dtype, widest_float(device), key=lambda kind: kind.itemsize)
+    wide = max(floats, key=lambda kind: kind.itemsize)
+    bounds = torch.stack(lows).amin(dim=0).to(wide), torch.stack(highs).amax(dim=0).to(wide)
+    return Matrix(
+        Spread(part, lambda rows: part.take(rows).stored(), counts, widths[0], dtype, device, bounds, comm)
+    )

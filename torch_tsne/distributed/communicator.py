@@ -1,6 +1,6 @@
 """The processes that share a fit. This class is one process alone; `process_group` has the other kind."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -8,6 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.utils import memory
+
+Lender = Callable[[Tensor], Tensor]  # from indices among a rank's own rows to those rows
+Borrower = Callable[
+    [Sequence[Tensor]], Tensor
+]  # from the indices that are wanted of each rank to those rows' bytes
 
 
 class Communicator:
@@ -54,6 +60,19 @@ class Communicator:
     def all_to_all(self, matrix: SparseRows) -> list[SparseRows]:
         """Return this rank's share of the rows of each rank's matrix."""
         return [matrix]
+
+    def free_bytes(self, device: torch.device) -> int:
+        """Return the memory that every rank can count on, though some may share a machine."""
+        return memory.free_bytes(device)
+
+    def lend(self, lender: Lender, row_bytes: int, device: torch.device) -> Borrower:
+        """Let every rank read this one's rows until `lending` ends. Reading is not collective."""
+        return lambda wanted: lender(wanted[0]).flatten().view(torch.uint8)
+
+    @contextmanager
+    def lending(self) -> Iterator[None]:
+        """End all loans with the block. While there are any, an error that leaves it on one rank raises on all."""
+        yield
 
     @contextmanager
     def shared_errors(self) -> Iterator[None]:

@@ -4,8 +4,9 @@ import atexit
 import math
 import os
 import socket
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Borrower, Communicator, Lender
+from torch_tsne.distributed.loans import Loans
 from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.utils import memory
 from torch_tsne.utils.devices import or_cpu
 from torch_tsne.utils.tensors import CPU, zero_padded
 
@@ -46,7 +49,7 @@ class GroupCommunicator(Communicator):
     """
 
     def __init__(self, group: Any, gpu: torch.device | None) -> None:
-        self.group, self.gpu = group, gpu
+        self.group, self.gpu, self._loans = group, gpu, Loans(weakref.proxy(self))
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         # Not `get_backend`: for a group started without a backend it says "undefined", whatever was chosen.
         config = dist.get_backend_config(group)
@@ -75,11 +78,14 @@ class GroupCommunicator(Communicator):
     def __reduce__(self) -> tuple[Any, ...]:
         return Communicator, ()  # a group cannot leave its process
 
-    def _outgoing(self, value: Tensor) -> Tensor:
-        """Return a copy on a device that the group's backend serves."""
+    def _outgoing(self, value: Tensor, copy: bool = True) -> Tensor:
+        """Return the value on a device that the group's backend serves, once the ranks are ready for a collective."""
+        self._loans.settle()
         on_gpu = "cpu" not in self.backends or (value.is_cuda and self.backends.get("cuda") == "nccl")
-        return value.detach().to(
-            self.gpu if on_gpu else CPU, copy=True, memory_format=torch.contiguous_format
+        return (
+            value.detach()
+            .to(self.gpu if on_gpu else CPU, copy=copy, memory_format=torch.contiguous_format)
+            .contiguous()
         )
 
     def _broadcast(self, value: Tensor, rank: int) -> Tensor:
@@ -102,7 +108,7 @@ class GroupCommunicator(Communicator):
     def broadcast(self, value: Tensor) -> Tensor:
         return self._broadcast(value, 0)
 
-    def _stacked(self, value: Tensor) -> Tensor:
+    def stacked(self, value: Tensor) -> Tensor:
         """Return every rank's tensor of one shape, along a new first axis."""
         wire = self._outgoing(value)
         whole = wire.new_empty(self.size, *wire.shape)
@@ -110,14 +116,12 @@ class GroupCommunicator(Communicator):
         return whole.to(value.device)
 
     def all_gather_rows(self, rows: Tensor) -> Tensor:
-        counts = self._stacked(torch.tensor([len(rows)], device=CPU)).flatten().tolist()
+        counts = self.stacked(torch.tensor([len(rows)], device=CPU)).flatten().tolist()
         padded_shape = max(counts), *rows.shape[1:]
         if 0 < self.size * math.prod(padded_shape) <= MOST_PADDED:
             padded = rows.new_zeros(padded_shape)
             padded[: len(rows)] = rows.detach()
-            return torch.cat(
-                [part[:count] for part, count in zip(self._stacked(padded), counts, strict=True)]
-            )
+            return torch.cat([part[:count] for part, count in zip(self.stacked(padded), counts, strict=True)])
         whole = rows.new_empty(sum(counts), *rows.shape[1:])
         for rank, part in enumerate(whole.split(counts)):
             if len(part):
@@ -125,6 +129,7 @@ class GroupCommunicator(Communicator):
         return whole
 
     def all_gather(self, value: Any) -> list[Any]:
+        self._loans.settle()
         values: list[Any] = [None] * self.size
         # Without a CPU backend, objects travel on the current GPU, which the caller may never have set.
         with nullcontext() if "cpu" in self.backends else torch.cuda.device(self.gpu):
@@ -134,21 +139,43 @@ class GroupCommunicator(Communicator):
     def any(self, vote: bool) -> bool:
         return bool(self.summed(torch.tensor([int(vote)], device=CPU)))
 
-    def _all_to_all(self, values: Tensor, sent: list[int], received: list[int]) -> tuple[Tensor, ...]:
-        wire = self._outgoing(values)
+    def exchanged(self, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send each rank in turn so many of the values, and return those that arrive."""
+        wire = self._outgoing(values, copy=False)
         incoming = wire.new_empty(sum(received))
         dist.all_to_all_single(incoming, wire, received, sent, self.group)
-        return incoming.to(values.device).split(received)
+        return incoming.to(values.device)
 
     def all_to_all(self, matrix: SparseRows) -> list[SparseRows]:
         n = len(matrix.rows)
         shares, own = [self.share(n, rank) for rank in range(self.size)], self.share(n)
         sent = matrix.starts[[share.start for share in shares] + [n]].diff().tolist()
         received = [counts[self.rank] for counts in self.all_gather(sent)]
-        lengths = self._all_to_all(matrix.starts.diff(), list(map(len, shares)), [len(own)] * self.size)
-        columns, values = (self._all_to_all(part, sent, received) for part in (matrix.columns, matrix.values))
+        counts = [len(own)] * self.size
+        lengths = self.exchanged(matrix.starts.diff(), list(map(len, shares)), counts).split(counts)
+        columns, values = (
+            self.exchanged(part, sent, received).split(received) for part in (matrix.columns, matrix.values)
+        )
         starts = (zero_padded(each.cumsum(0), 1, 0) for each in lengths)
         return [SparseRows(*parts, own.start) for parts in zip(starts, columns, values, strict=True)]
+
+    def free_bytes(self, device: torch.device) -> int:
+        hosts = self.all_gather(socket.gethostname())
+        return min(self.all_gather(memory.share_of_free(device, hosts.count(hosts[self.rank]))))
+
+    def lend(self, lender: Lender, row_bytes: int, device: torch.device) -> Borrower:
+        self._loans.settle()  # so that no rank asks for a loan that another has yet to make
+        return self._loans.add(lender, row_bytes, device)
+
+    @contextmanager
+    def lending(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            with suppress(RuntimeError):  # the error may be that a rank has died
+                self._loans.close(error)
+            raise
+        self._loans.close()
 
     def _failures(self, own: tuple[bool, str] | None) -> list[Any]:
         return self.all_gather(own) if self.any(own is not None) else []

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context, context_for
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.distributed.process_group import join, rank_device
@@ -19,9 +19,14 @@ from torch_tsne.inputs.containers import column_names
 from torch_tsne.inputs.validation import as_input, as_matrix
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.memory import require
 
 # These may differ between ranks: none of them changes what the ranks say to each other.
 LOCAL_PARAMETERS = ("device", "n_jobs", "verbose", "callbacks", "distributed")
+PLAINLY = 4  # times the size of all samples: the copy that is gathered, the model's own, the search's, and P
+GATHERING_ADVICE = (
+    "Ranks keep only their own samples if those are dense, under a metric that runs on the device."
+)
 
 
 def join_ranks(
@@ -45,7 +50,7 @@ def join_ranks(
         _check_agreement({**parameters, **facts}, comm)
         comm.check_devices(context.device)
         _check_column_names(X, comm)
-        matrix, own_rows = _whole_matrix(part, comm, context.device)
+        matrix, own_rows = whole_matrix(part, comm, context.device, may_spread=False)
         if not (is_warm or isinstance(params.init, str)):
             params = replace(params, init=_whole_init(params.init, len(matrix), context))
         return X, matrix, params, replace(context, seed=comm.all_gather(context.seed)[0]), own_rows
@@ -56,7 +61,7 @@ def _whole_init(init: Any, n: int, context: Context) -> Any:
     with context.comm.shared_errors():
         part = as_matrix(init, "init", min_rows=0)
     if context.comm.any(len(part) != n):
-        part, _ = _whole_matrix(part, context.comm, context.device, "init")
+        part, _ = whole_matrix(part, context.comm, context.device, "init")
     return part.source
 
 
@@ -102,10 +107,13 @@ def _check_column_names(X: Any, comm: Communicator) -> None:
                 )
 
 
-def _whole_matrix(
-    part: Matrix, comm: Communicator, device: torch.device, name: str = "X"
+def whole_matrix(
+    part: Matrix, comm: Communicator, device: torch.device, name: str = "X", may_spread: bool = False
 ) -> tuple[Matrix, slice]:
-    """Return all ranks' samples in rank order, and where this rank's are among them."""
+    """Return all ranks' samples in rank order, and where this rank's are among them.
+
+    Each rank gets a copy of all, unless they `may_spread` and such copies do not plainly fit.
+    """
     if comm.size == 1:
         return part, slice(None)
     facts = comm.all_gather((*part.shape, part.is_sparse, part.dtype))
@@ -118,14 +126,19 @@ def _whole_matrix(
         )
     _, columns, is_sparse, _ = filled[0]
     dtype = max((fact[3] for fact in filled), key=lambda kind: kind.itemsize)
+    n, start = sum(fact[0] for fact in facts), sum(fact[0] for fact in facts[: comm.rank])
+    own_rows, size = slice(start, start + len(part)), n * columns * dtype.itemsize
     if is_sparse:
         whole = sp.vstack([each for each in comm.all_gather(part.source) if each.shape[0]])
+    elif may_spread and PLAINLY * size > comm.free_bytes(device):
+        return spread(part, comm, device), own_rows
     else:
+        with comm.shared_errors():
+            require(size, device, f"A copy of every rank's {name}", GATHERING_ADVICE)
         rows = (
             part.read(slice(None), device).to(dtype)
             if len(part)
             else torch.empty(0, columns, dtype=dtype, device=device)
         )
         whole = comm.all_gather_rows(rows)
-    start = sum(fact[0] for fact in facts[: comm.rank])
-    return as_matrix(whole, name, finite=False), slice(start, start + len(part))
+    return as_matrix(whole, name, finite=False), own_rows

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import scipy.sparse as sp
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.order import Order
+from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.approximate import search_cells
@@ -18,6 +19,7 @@ from torch_tsne.neighbors.blocks import Advance
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.foreign import nearest_foreign
 from torch_tsne.neighbors.precomputed import nearest_given
+from torch_tsne.neighbors.room import shard_room
 from torch_tsne.neighbors.sparse import SparseSpace
 from torch_tsne.utils.tensors import CPU
 
@@ -49,17 +51,22 @@ def find_neighbors(
     """
     n, rows = len(matrix), context.comm.share(len(matrix))
     with context.stage("neighbors", len(rows)) as bar:
-        if resolve_mode(mode, matrix.shape, matrix.is_sparse, k, metric, context) == "exact":
+        mode = resolve_mode(mode, matrix.shape, matrix.is_sparse, k, metric, context)
+        room = _room(matrix, k, metric, mode, context)
+        if mode == "exact":
             with context.comm.shared_errors():
-                return _exact(matrix, None, rows, k, metric, context, bar.update)
-        space = PointSpace(matrix, metric, context)
+                return _exact(matrix, None, rows, k, metric, context, bar.update, room)
+        space = PointSpace(matrix, metric, context, room)
         sample = space.sample(k, perplexities, context)
-        found = search_cells(space.points, sample, metric.power, context, bar.update)
+        found = search_cells(space.searched, sample, metric.power, context, bar.update)
         distances, exponent = metric.from_norms(found.nearest.distances, space.scaling.exponent)
-        sketch = None if found.scores is None else Matrix(found.scores)
-        return Neighbors(
-            distances, found.nearest.indices, exponent, n, Order(found.order), *found[2:-1], sketch
-        )
+        return Neighbors(distances, found.nearest.indices, exponent, n, Order(found.order), *found[2:])
+
+
+def _room(matrix: Matrix | None, k: int, metric: Metric, mode: str, context: Context) -> int | None:
+    if matrix is None or matrix.is_sparse or not metric.builtin:
+        return None
+    return shard_room(matrix, k, metric, mode, context)
 
 
 def resolve_mode(
@@ -91,6 +98,7 @@ def neighbors_of_new_rows(
             metric,
             context,
             bar.update,
+            _room(matrix, k, metric, "exact", replace(context, comm=SINGLE_PROCESS)),
         )
 
 
@@ -102,6 +110,7 @@ def _exact(
     metric: Metric,
     context: Context,
     advance: Advance,
+    room: int | None,
 ) -> Neighbors:
     own = queries is None
     found: Nearest
@@ -116,7 +125,7 @@ def _exact(
         )
         exponent = sparse.exponent
     else:
-        space = PointSpace(matrix, metric, context)
+        space = PointSpace(matrix, metric, context, room)
         found = space.nearest(
             None if queries is None else space.encode(queries), rows, k, context.kernels, advance
         )

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.equal import spread_ties
 from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, taken
 from torch_tsne.neighbors.trial import tried_index
 from torch_tsne.utils.tensors import indices, inverse_permutation, take_rows
 
@@ -21,31 +23,31 @@ class Found(NamedTuple):
     order: Tensor  # (n,) the caller's row at each place: near rows are near in memory, which the attraction needs
     recall: float
     affinity_recall: float
-    scores: Tensor | None  # the points on the principal axes that the scan used, if it used any
+    sketch: Matrix | None  # the points on the principal axes that the scan used, if it used any
 
 
-def search_cells(points: Tensor, sample: Sample, power: float, context: Context, advance: Advance) -> Found:
+def search_cells(points: Points, sample: Sample, power: float, context: Context, advance: Advance) -> Found:
     """Return the neighbours of this rank's share of the points, as many as the sample has."""
     n, k, share = len(points), sample.p.shape[1], context.comm.share(len(points))
     index = tried_index(points, sample, power, context, has_offers=True)
     order = index.order()
     places = inverse_permutation(order).int()
     nearest = _search_share(index, order, places, share, k, advance)
-    scores = index.scores
+    sketch = index.sketch()
     del index
     nearest = _with_offers(nearest, share, n, context)
     recall, affinity_recall = _recalls(
         nearest, take_rows(places, sample.rows) - share.start, order, sample, context
     )
     spread_ties(nearest, points, order[share.start : share.stop], points, power, context.kernels, order)
-    return Found(nearest, order, recall, affinity_recall, scores)
+    return Found(nearest, order, recall, affinity_recall, sketch)
 
 
 def _search_share(
     index: InvertedFile, order: Tensor, places: Tensor, share: range, k: int, advance: Advance
 ) -> Nearest:
     def find(start: int, stop: int) -> Nearest:
-        distances, names = index.search(take_rows(index.points, order[start:stop]), k, order[start:stop])
+        distances, names = index.search(taken(index.points, order[start:stop]), k, order[start:stop])
         return Nearest(distances, take_rows(places, names))
 
     return collect(share, k, index.row_bytes(k), index.points, find, advance)

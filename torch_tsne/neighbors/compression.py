@@ -11,9 +11,11 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, Shards, point_bytes, taken
 from torch_tsne.pca import signed
+from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import take_rows, widest_float, zero_padded
+from torch_tsne.utils.tensors import widest_float, zero_padded
 
 WIDTHS = (64, 96, 128, 192, 256)
 LEAST_GAIN = 2  # in width; with less, projecting costs more than it saves
@@ -35,17 +37,18 @@ class Compression:
     axes: Tensor  # (d, width), the last all zero
     surplus: float  # candidates for each neighbour
 
-    def of_points(self, points: Tensor) -> Tensor:
-        """Return the points as candidates."""
-        result = points.new_empty(len(points), self.axes.shape[1])
+    def of_points(self, points: Points) -> Tensor:
+        """Return the points as candidates. Of points that are spread over ranks, return this one's."""
+        own = points.own if isinstance(points, Shards) and points.own is not None else range(len(points))
+        result = self.axes.new_empty(len(own), self.axes.shape[1])
 
         def block(start: int, stop: int) -> None:
-            centred = points[start:stop] - self.mean
+            centred = taken(points, slice(own.start + start, own.start + stop)) - self.mean
             scores = result[start:stop] = centred @ self.axes
             whole, kept = (torch.linalg.vector_norm(each, dim=1) for each in (centred, scores))
             result[start:stop, -1] = ((whole - kept).clamp_(min=0) * (whole + kept) / 2).sqrt_()
 
-        in_parallel_blocks(range(len(points)), 2 * points[0].nbytes, points.device, block)
+        in_parallel_blocks(range(len(own)), 2 * point_bytes(points), points.device, block)
         return result
 
     def of_queries(self, queries: Tensor) -> Tensor:
@@ -81,13 +84,19 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     )
 
 
-def _blur(points: Tensor, sample: Sample, mean: Tensor, axes: Tensor, widths: list[int]) -> list[float]:
+def _blur(points: Points, sample: Sample, mean: Tensor, axes: Tensor, widths: list[int]) -> list[float]:
     """Return what MOST_BLUR limits, for each width, from a few points' true neighbours."""
     rows, (distances, names) = sample.rows[:TRIAL_POINTS], (part[:TRIAL_POINTS] for part in sample.truth)
-    candidates = take_rows(points, names).sub_(mean)
-    scores = _product(candidates.flatten(0, 1), axes).view(*names.shape, -1)
-    own = (take_rows(points, rows) - mean)[:, None] @ axes
-    squares, true = torch.linalg.vector_norm(candidates, dim=2).square(), distances.square()
+    own, true = (taken(points, rows) - mean)[:, None] @ axes, distances.square()
+
+    def block(start: int, stop: int) -> Tensor:
+        candidates = taken(points, names.flatten()[start:stop]).sub_(mean)
+        return torch.cat(
+            [_product(candidates, axes), torch.linalg.vector_norm(candidates, dim=1)[:, None]], 1
+        )
+
+    both = torch.cat(in_blocks(range(names.numel()), point_bytes(points), points.device, block))
+    scores, squares = both[:, :-1].view(*names.shape, -1), both[:, -1].view(names.shape).square()
     margin = (true[:, -1] - true[:, true.shape[1] // 3]).clamp(min=torch.finfo(true.dtype).tiny)
     spreads = []
     for width in widths:
@@ -97,13 +106,13 @@ def _blur(points: Tensor, sample: Sample, mean: Tensor, axes: Tensor, widths: li
     return torch.stack(spreads).tolist()
 
 
-def choose_compression(points: Tensor, sample: Sample, context: Context) -> Compression | None:
+def choose_compression(points: Points, sample: Sample, context: Context) -> Compression | None:
     """Return the projection that makes the search cheapest, or None if none both pays and keeps the neighbours."""
     (n, d), k = points.shape, sample.p.shape[1]
     widths = [each for each in WIDTHS if each * LEAST_GAIN <= d]
     if not widths or n < 3 * TRAINING_POINTS or k < 8:
         return None
-    training = take_rows(points, context.shuffled("axes", n, TRAINING_POINTS))
+    training = taken(points, context.shuffled("axes", n, TRAINING_POINTS))
     mean = training.mean(dim=0)
     training -= mean
     training /= torch.maximum(training.amax(), -training.amin()).clamp(min=torch.finfo(mean.dtype).tiny)

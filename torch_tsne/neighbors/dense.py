@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,11 +14,15 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Nearest
+from torch_tsne.kernels.plain.search import Search
 from torch_tsne.neighbors.blocks import Advance, collect
 from torch_tsne.neighbors.equal import scrambled, spread_ties
+from torch_tsne.neighbors.room import FEWEST_BYTES
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, ShardedScan, Shards, taken
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import (
+    CPU,
     indices,
     inverse_permutation,
     nonzero,
@@ -27,6 +33,7 @@ from torch_tsne.utils.tensors import (
 )
 
 ROUNDING_SHARE = 1e-4  # the most that rounding to float32 may add to the distance between near rows
+FEW = 1024
 
 
 def directions(matrix: Matrix, metric: Metric, device: torch.device, dtype: torch.dtype) -> Matrix:
@@ -60,52 +67,99 @@ def _search_dtype(matrix: Matrix, scaling: Scaling, context: Context) -> torch.d
     return torch.float64 if (rounding > ROUNDING_SHARE * gaps).any() else torch.float32
 
 
+def _encoded(
+    matrix: Matrix, metric: Metric, scaling: Scaling, device: torch.device, dtype: torch.dtype, rows: Tensor
+) -> Tensor:
+    some = directions(matrix.take(rows), metric, device, dtype) if metric.is_angular else matrix.take(rows)
+    return scaling.read(some, slice(None), device, dtype)
+
+
+def _exact_search(points: Points, mixed: Tensor, power: float, kernels: Kernels) -> Search:
+    """Return a search that meets the points in the order of `mixed`."""
+    if isinstance(points, Shards):
+        layout = mixed, torch.tensor([0, len(points)], device=CPU), taken(points, slice(1))
+        scan = ShardedScan(points, *layout, power, False, kernels)
+        return lambda queries, k, own=None: scan(queries, mixed.new_zeros(len(queries), 1), k, own)
+    places, search = inverse_permutation(mixed), kernels.searcher(take_rows(points, mixed), power)
+
+    def renamed(queries: Tensor, k: int, own: Tensor | None = None) -> Nearest:
+        distances, names = search(queries, k, None if own is None else take_rows(places, own))
+        return Nearest(distances, take_rows(mixed, names))
+
+    return renamed
+
+
 class PointSpace:
     """Dense rows as points on the device, among which a builtin metric ranks as a norm does.
 
-    They may be the caller's own memory, and are never written.
+    They may be the caller's own memory, and are never written. With `room`, they are read in shards of so many bytes.
     """
 
-    def __init__(self, matrix: Matrix, metric: Metric, context: Context) -> None:
-        self.metric, self.device, self.dtype = metric, context.device, context.dtype
-        rows = self._prepared(matrix)
+    def __init__(self, matrix: Matrix, metric: Metric, context: Context, room: int | None = None) -> None:
+        self.metric, self.device, self.dtype, self.room = metric, context.device, context.dtype, room
+        self._directions_dtype = context.dtype
+        # Directions are bounded, so a few show their scale.
+        is_judged_by_few = room is not None and metric.is_angular
+        rows = self._prepared(Matrix(matrix.stored(spaced(len(matrix), FEW))) if is_judged_by_few else matrix)
         self.scaling = Scaling.if_needed(rows)
         self.dtype = _search_dtype(rows, self.scaling, context)
-        shared = rows.view(self.device, self.dtype) if self.scaling.is_identity else None
-        self.points = self._scaled(rows) if shared is None else shared
+        self.searched: Points
+        if room is not None:
+            self.searched = Shards.of(matrix, self.dtype, self.device, room)
+            if metric.is_angular or not self.scaling.is_identity:
+                self.searched = self._lazily(matrix, room)
+        else:
+            shared = rows.view(self.device, self.dtype) if self.scaling.is_identity else None
+            self.searched = self._scaled(rows) if shared is None else shared
 
-    def encode(self, matrix: Matrix) -> Tensor:
-        """Return other rows as points of this space."""
+    @property
+    def points(self) -> Tensor:
+        """All points, of a space that holds them."""
+        assert isinstance(self.searched, Tensor)
+        return self.searched
+
+    def encode(self, matrix: Matrix) -> Points:
+        """Return other rows as points of this space. Those of a large file are read as they are needed."""
+        if self.room and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
+            return self._lazily(matrix, FEWEST_BYTES)
         return self._scaled(self._prepared(matrix))
 
     def sample(self, k: int, perplexities: Sequence[float], context: Context) -> Sample:
         """Return a few of the points with their true neighbours."""
         is_squared = self.metric.is_angular or self.metric.builtin == "sqeuclidean"
         scales = perplexities or [max(1, k / 3)]
-        return Sample.of(self.points, k, self.metric.power, scales, 2 if is_squared else 1, context)
+        return Sample.of(self.searched, k, self.metric.power, scales, 2 if is_squared else 1, context)
 
     def nearest(
-        self, queries: Tensor | None, rows: range, k: int, kernels: Kernels, advance: Advance
+        self, queries: Points | None, rows: range, k: int, kernels: Kernels, advance: Advance
     ) -> Nearest:
         """Return the k nearest points, exactly, to some of the queries or of the points themselves."""
-        mixed = scrambled(len(self.points), self.device)
-        places, search = (
-            inverse_permutation(mixed),
-            kernels.searcher(take_rows(self.points, mixed), self.metric.power),
-        )
-        asking = self.points if queries is None else queries
+        points, power = self.searched, self.metric.power
+        asking, mixed = points if queries is None else queries, scrambled(len(points), self.device)
+        own = indices(rows, self.device) if queries is None else None
+        search = _exact_search(points, mixed, power, kernels)
 
         def find(start: int, stop: int) -> Nearest:
-            distances, names = search(asking[start:stop], k, places[start:stop] if queries is None else None)
-            return Nearest(distances, take_rows(mixed, names))
+            skipped = None if own is None else own[start - rows.start : stop - rows.start]
+            return search(taken(asking, slice(start, stop)), k, skipped)
 
-        found = collect(rows, k, 24 * k + 4 * asking.shape[1], asking, find, advance)
-        own = indices(rows, self.device) if queries is None else None
-        spread_ties(found, asking, own, self.points, self.metric.power, kernels)
+        found = collect(rows, k, 24 * k + 4 * asking.shape[1], points, find, advance)
+        spread_ties(found, asking, own, points, power, kernels)
         return found
 
     def _prepared(self, matrix: Matrix) -> Matrix:
-        return directions(matrix, self.metric, self.device, self.dtype) if self.metric.is_angular else matrix
+        return (
+            directions(matrix, self.metric, self.device, self._directions_dtype)
+            if self.metric.is_angular
+            else matrix
+        )
+
+    def _lazily(self, matrix: Matrix, room: int) -> Shards:
+        return replace(
+            Shards.of(matrix, self.dtype, self.device, room),
+            read=partial(_encoded, matrix, self.metric, self.scaling, self.device, self.dtype),
+            shape=(len(matrix), matrix.shape[1] + self.metric.is_angular),
+        )
 
     def _scaled(self, matrix: Matrix) -> Tensor:
         points = torch.empty(matrix.shape, dtype=self.dtype, device=self.device)

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import CellSearch
 from torch_tsne.neighbors.compression import Compression, as_queries
 from torch_tsne.neighbors.routing import Effort, Router
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, Shards, holders, mapped, point_bytes, ranked, taken
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import take_rows
 
@@ -21,30 +23,40 @@ class InvertedFile:
     """The search among points (n, d), planned on a sample of them. `symmetry` is that of `Router.choose_effort`."""
 
     def __init__(
-        self, points: Tensor, sample: Sample, power: float, compression: Compression | None, context: Context,
+        self, points: Points, sample: Sample, power: float, compression: Compression | None, context: Context,
         symmetry: float,
     ) -> None:  # fmt: skip
         self.points, self.power, self.compression, self.kernels = points, power, compression, context.kernels
-        scanned = points if compression is None else compression.of_points(points)
-        asking = self._as_queries(scanned)
+        scanned = asking = points
+        if compression is not None:
+            scanned = self.compressed = compression.of_points(points)
+            if isinstance(points, Shards) and points.comm.size > 1:
+                whole = spread(Matrix(self.compressed), points.comm, points.device)
+                scanned = Shards.of(whole, points.dtype, points.device, points.room)
+            asking = mapped(scanned, as_queries)
         self.router = router = Router(asking, context)
         self.effort = context.comm.all_gather(router.choose_effort(asking, sample, symmetry))[0]
-        kept = self.effort._replace(probes=self.effort.probes if self.effort.probes <= MOST_KEPT else 2)
+        keeps_all = self.effort.probes <= (
+            MOST_KEPT if holders(points).size == 1 else 2
+        )  # every rank holds them
+        kept = self.effort._replace(probes=self.effort.probes if keeps_all else 2)
         row_bytes = 32 * kept.probes + 16 * min(kept.groups, len(router.groups)) + 128
+        row_bytes += point_bytes(asking) if isinstance(asking, Shards) else 0
         routed = in_blocks(
-            context.comm.share(len(points)), row_bytes, points.device, lambda a, b: router(asking[a:b], kept)
+            context.comm.share(len(points)),
+            row_bytes,
+            points.device,
+            lambda a, b: router(taken(asking, slice(a, b)), kept),
         )
         none = torch.empty(0, kept.probes, dtype=torch.int32, device=points.device)
         self.probes = context.comm.all_gather_rows(torch.cat([none, *routed]))
         self.cells = CellSearch(scanned, self.probes[:, 0].long(), router.centres, power, context.kernels)
 
-    def _as_queries(self, scanned: Tensor) -> Tensor:
-        return scanned if self.compression is None else as_queries(scanned)
-
-    @property
-    def scores(self) -> Tensor | None:
-        """The points on the compression's axes, without their residuals."""
-        return None if self.compression is None else self.cells.partition.points[:, :-1]
+    def sketch(self) -> Matrix | None:
+        """Return the points on the compression's axes, without their residuals."""
+        if self.compression is None:
+            return None
+        return spread(Matrix(self.compressed[:, :-1]), holders(self.points), self.points.device)
 
     @property
     def scans_all(self) -> bool:
@@ -65,10 +77,8 @@ class InvertedFile:
         asking, count = queries, k
         if self.compression is not None:
             count = min(len(self.points) - 1, max(k + 8, math.ceil(self.compression.surplus * k)))
-            scanned = self.cells.partition.points
-            asking = (
-                self.compression.of_queries(queries) if own is None else as_queries(take_rows(scanned, own))
-            )
+            scanned = self.cells.points
+            asking = self.compression.of_queries(queries) if own is None else as_queries(taken(scanned, own))
         is_routed = own is not None and self.probes.shape[1] == self.effort.probes
         probes = (
             take_rows(self.probes, own) if own is not None and is_routed else self.router(asking, self.effort)
@@ -77,9 +87,12 @@ class InvertedFile:
             return self.cells.completed(self.cells.search(asking, probes, k, own), asking, own)
         rough = self.cells.completed(self.cells.scan(asking, probes, count, own), asking, own)
         return Nearest(
-            *(part[:, :k] for part in self.kernels.rank(queries, self.points, rough.indices, self.power))
+            *(part[:, :k] for part in ranked(self.kernels, queries, self.points, rough.indices, self.power))
         )
 
     def row_bytes(self, k: int) -> int:
         """Return what blocks of queries are to be sized by."""
-        return 16 * (k + self.effort.probes) + self.points[0].nbytes // 2
+        lists = 16 * (k + self.effort.probes)
+        if isinstance(self.points, Tensor):
+            return lists + point_bytes(self.points) // 2
+        return lists + (0 if self.compression is None else 2 * point_bytes(self.compressed))

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.cells import CellSearch, one_cell
-from torch_tsne.neighbors.kmeans import cell_centres, means
+from torch_tsne.neighbors.kmeans import cell_centres, lloyd_round
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, point_bytes, taken
+from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import indices, take_rows
 
 CELL_SIZE = 112
@@ -35,7 +37,7 @@ class Effort(NamedTuple):
 class Router:
     """Finds the cells that are nearest to a query."""
 
-    def __init__(self, points: Tensor, context: Context) -> None:
+    def __init__(self, points: Points, context: Context) -> None:
         def agreed(value: Tensor) -> Tensor:
             return context.comm.all_gather_rows(value[: None if context.comm.rank == 0 else 0])
 
@@ -45,10 +47,11 @@ class Router:
         group = self._groups(self.centres, 1)[:, 0].long()
         self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
         # The tree's first splits cut through natural cells. On sentences, one free round saves a quarter of the scan.
-        others = take_rows(
-            points, context.shuffled("refining", len(points), REFINING_POINTS * len(self.centres))
+        others = context.shuffled("refining", len(points), REFINING_POINTS * len(self.centres))
+        effort = Effort(1, REFINING_GROUPS)
+        self.centres = agreed(
+            lloyd_round(points, others, lambda some, _: self(some, effort)[:, 0], self.centres)[1]
         )
-        self.centres = agreed(means(others, self(others, Effort(1, REFINING_GROUPS))[:, 0], self.centres))
         self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
 
     def _groups(self, queries: Tensor, count: int) -> Tensor:
@@ -63,11 +66,16 @@ class Router:
         found = self.groups.search(queries, self._groups(queries, effort.groups), ranked)
         return self.groups.completed(found, queries, column=0).indices[:, : effort.probes]
 
-    def choose_effort(self, points: Tensor, sample: Sample, symmetry: float) -> Effort:
+    def choose_effort(self, points: Points, sample: Sample, symmetry: float) -> Effort:
         """Return the effort that pays best on the sample. A share m of P that the scan misses ends as m ** symmetry."""
         (n, d), cells, groups = points.shape, len(self.centres), len(self.groups)
-        queries, draws = take_rows(points, sample.rows), sample.draws()
-        homes = self(take_rows(points, draws.flatten()), Effort(1, groups)).view(draws.shape).long()
+        queries, draws = taken(points, sample.rows), sample.draws()
+
+        def home(start: int, stop: int) -> Tensor:
+            return self(taken(points, draws.flatten()[start:stop]), Effort(1, groups))
+
+        homes = torch.cat(in_blocks(range(draws.numel()), point_bytes(points), points.device, home))
+        homes = homes.view(draws.shape).long()
         cell_ranks = _ranks(self(queries, Effort(min(cells, MOST_RANKED), groups)), homes, cells)
         group_ranks = _ranks(self._groups(queries, groups), take_rows(self.groups.cell, homes), groups)
         cell_ranks, group_ranks = torch.stack([cell_ranks, group_ranks]).flatten(1).cpu()

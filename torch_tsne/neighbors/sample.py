@@ -10,7 +10,8 @@ from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import one_cell
-from torch_tsne.utils.tensors import indices, take_rows
+from torch_tsne.neighbors.shards import Points, taken
+from torch_tsne.utils.tensors import indices
 
 SIZE = 256  # the mean recall is then known to about 0.003
 SPARE = 64  # candidates beyond half as many again as k, so that rounding loses none of the k
@@ -27,7 +28,7 @@ class Sample:
     @classmethod
     def of(
         cls,
-        points: Tensor,
+        points: Points,
         k: int,
         power: float,
         perplexities: Sequence[float],
@@ -36,7 +37,7 @@ class Sample:
     ) -> "Sample":
         """The metric's distance is the `power`-norm, raised to `exponent`."""
         n, rows = len(points), context.shuffled("recall", len(points), SIZE)
-        queries = take_rows(points, rows)
+        queries = taken(points, rows)
         whole = one_cell(points, queries, power, context.kernels)
         found = whole.search_all(queries, min(n - 1, k + k // 2 + SPARE), rows)
         truth = Nearest(*(part[:, :k].contiguous() for part in found))

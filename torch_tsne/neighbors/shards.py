@@ -4,19 +4,22 @@ That serves a memory map, a host's X on a smaller GPU, and samples that lie on o
 the ranking stays the same. The price is reading, once for each block of queries, the points that the block needs.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tsne.core.matrix import Matrix
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Nearest, SparseRows
-from torch_tsne.kernels.partition import Partition, Scan
+from torch_tsne.kernels.partition import Partition, Scan, by_distance
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import CPU, indices, take_rows
+from torch_tsne.utils.tensors import CPU, indices, take_rows, zero_padded
 
 # Of the room, in eighths. The more queries are held, the fewer times each point is read. What is left over is for the
 # scan's packed copy of a shard.
@@ -35,8 +38,20 @@ class Shards:
     comm: Communicator = SINGLE_PROCESS  # the ranks among which the points are spread ...
     own: range | None = None  # ... and those that this one has
 
+    @classmethod
+    def of(cls, matrix: Matrix, dtype: torch.dtype, device: torch.device, room: int) -> "Shards":
+        """Return the samples of a matrix as they are."""
+        own = matrix.source.own if matrix.comm.size > 1 else None
+        return cls(
+            lambda rows: matrix.take(rows).stored(), matrix.shape, dtype, device, room, matrix.comm, own
+        )
+
     def __len__(self) -> int:
         return self.shape[0]
+
+    def queries_at_once(self, count: int, row_bytes: int) -> int:
+        """Return the length of a block of that many queries, each of which takes `row_bytes` beside its point."""
+        return _even(count, int(self.room * FOR_QUERIES / 8) // (row_bytes + point_bytes(self)))
 
     def take(self, rows: Tensor, out: Tensor | None = None) -> Tensor:
         """Return the points with these indices, shape (m,)."""
@@ -54,8 +69,7 @@ class Shards:
 
         Each shard overwrites the last.
         """
-        most = max(1, int(self.room * FOR_POINTS / 8) // point_bytes(self))
-        size = -(-len(rows) // -(-len(rows) // most)) if len(rows) else 1
+        size = _even(len(rows), int(self.room * FOR_POINTS / 8) // point_bytes(self))
         held = empty(self, size)
         for start in range(0, len(rows), size):
             names = rows[start : start + size].sort().values
@@ -85,30 +99,74 @@ def taken(points: Points, rows: Tensor | slice) -> Tensor:
     if isinstance(points, Tensor):
         return points[rows] if isinstance(rows, slice) else take_rows(points, rows)
     if isinstance(rows, slice):
-        rows = indices(range(len(points))[rows], CPU)
+        rows = indices(range(len(points))[rows], points.device)
     return points.take(rows.flatten().long()).view(*rows.shape, points.shape[1])
 
 
+def mapped(points: Points, change: Callable[[Tensor], Tensor], room: int = 0) -> Shards:
+    """Return points that are changed as they are read, but not in their shape."""
+    if isinstance(points, Shards):
+        return replace(points, read=lambda rows: change(points.take(rows)))
+    shape = len(points), points.shape[1]
+    return Shards(
+        lambda rows: change(take_rows(points, rows.to(points.device))),
+        shape,
+        points.dtype,
+        points.device,
+        room,
+    )
+
+
 def ranked(kernels: Kernels, queries: Tensor, points: Points, candidates: Tensor, power: float) -> Nearest:
-    """Do what `kernels.rank` does. Each query's candidates must be distinct."""
+    """Do what `kernels.rank` does."""
     if isinstance(points, Tensor):
         return kernels.rank(queries, points, candidates, power)
-    found = _none_found(queries, candidates.shape[1])
+    (m, k), device = candidates.shape, queries.device
+    # In ascending order, a query's candidates in one shard lie side by side. The last column takes what is dropped.
+    found = _none_found(queries, k + 1)
+    ascending = _sorted_rows(candidates.int()).contiguous()
+    done = torch.searchsorted(ascending, ascending.new_zeros(m, 1))
 
-    def visit(names: Tensor, shard: Tensor) -> None:
-        places = _places(names, len(points))
+    def visit(names: Tensor, shard: Tensor, begins: Tensor, ends: Tensor) -> None:
+        places, named = _places(names, len(points)), zero_padded(names.int(), 1, 0)
 
         def block(start: int, stop: int) -> None:
-            here = _packed(take_rows(places, candidates[start:stop] + 1))
-            if here.shape[1]:
-                more = kernels.rank(queries[start:stop], shard, here, power)
-                _merge(Nearest(*(part[start:stop] for part in found)), more, names, kernels)
+            rows = slice(start, stop)
+            if width := int((ends[rows] - begins[rows]).max()):
+                columns = begins[rows] + indices(range(width), device)
+                is_past = columns >= ends[rows]
+                here = ascending[rows].gather(1, columns.masked_fill_(is_past, 0)).add_(1)
+                more = kernels.rank(
+                    queries[rows], shard, take_rows(places, here.masked_fill_(is_past, 0)), power
+                )
+                columns.masked_fill_(is_past, k)
+                found.distances[rows].scatter_(1, columns, more.distances)
+                found.indices[rows].scatter_(1, columns, take_rows(named, more.indices + 1))
 
-        in_blocks(range(len(queries)), 64 * candidates.shape[1], queries.device, block)
+        in_blocks(range(m), 40 * k, device, block)
+
+    def sort(start: int, stop: int) -> None:
+        distances, names = (part[start:stop, :k] for part in found)
+        distances[:], names[:] = _by_distance(distances, names)
 
     for _, names, shard in points.each(_named(candidates, len(points))):
-        visit(names, shard)
-    return found
+        begins, done = done, torch.searchsorted(ascending, names[-1:].int().repeat(m, 1), right=True)
+        visit(names, shard, begins, done)
+    in_parallel_blocks(range(m), 24 * k, device, sort)
+    return Nearest(*(part[:, :k] for part in found))
+
+
+def _sorted_rows(table: Tensor) -> Tensor:
+    """NumPy sorts short rows in a fifth of torch's time."""
+    return torch.from_numpy(np.sort(table.numpy())) if table.device.type == "cpu" else table.sort().values
+
+
+def _by_distance(distances: Tensor, names: Tensor) -> Nearest:
+    """Positive floats sort as their bits do, which leaves room for the name beside them."""
+    if distances.device.type != "cpu" or distances.dtype != torch.float32:
+        return by_distance(distances, names)
+    keys = _sorted_rows((distances.view(torch.int32).long() << 32).add_(names + 1))
+    return Nearest((keys >> 32).int().view(torch.float32), keys.int() - 1)
 
 
 class ShardedScan:
@@ -166,6 +224,11 @@ class ShardedScan:
 
         row_bytes = point_bytes(queries) + 48 * k + 24 * probes.shape[1]
         in_blocks(range(len(visitors)), row_bytes, queries.device, block)
+
+
+def _even(count: int, most: int) -> int:
+    """Return the length of the fewest equal parts, of at most that length, that make up `count`."""
+    return math.ceil(count / math.ceil(count / max(1, most))) if count else 1
 
 
 def _none_found(queries: Tensor, k: int) -> Nearest:

@@ -1,12 +1,11 @@
 """Trying an index on a sample of points, and widening it until it finds enough, before it serves them all."""
 
-from torch import Tensor
-
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.compression import choose_compression
 from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.routing import MOST_MISS
 from torch_tsne.neighbors.sample import Sample
+from torch_tsne.neighbors.shards import Points, taken
 from torch_tsne.utils.tensors import take_rows
 
 # Where each point is also offered to the neighbours that it found, a share m of P that the scan missed ends as about
@@ -20,7 +19,7 @@ STALLED = 0.85  # if widening leaves this share of the miss, the projection is a
 
 
 def tried_index(
-    points: Tensor, sample: Sample, power: float, context: Context, has_offers: bool
+    points: Points, sample: Sample, power: float, context: Context, has_offers: bool
 ) -> InvertedFile:
     """Return an index that misses no more of the sample's p(j|i) than is tolerated, if any does."""
     compression = choose_compression(points, sample, context) if power == 2 else None
@@ -46,7 +45,7 @@ def _widen_until_enough(index: InvertedFile, sample: Sample, context: Context, h
 def _miss(index: InvertedFile, sample: Sample, has_offers: bool) -> float:
     """Return the share of the sample's p(j|i) that the search will miss, or more than that if it is tolerated."""
     k = sample.p.shape[1]
-    found = index.search(take_rows(index.points, sample.rows), k, sample.rows)
+    found = index.search(taken(index.points, sample.rows), k, sample.rows)
     miss = 1 - float(sample.recalls(found)[:, 1].mean())
     if miss <= TOLERATED_MISS or not has_offers:
         return miss
@@ -55,5 +54,5 @@ def _miss(index: InvertedFile, sample: Sample, has_offers: bool) -> float:
     if not len(rows):
         return miss
     missed = take_rows(draws.flatten(), rows * draws.shape[1] + places)
-    theirs = index.search(take_rows(index.points, missed), k, missed).indices
+    theirs = index.search(taken(index.points, missed), k, missed).indices
     return miss * float((theirs != take_rows(sample.rows, rows)[:, None]).all(dim=1).float().mean())

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import psutil
@@ -18,10 +18,18 @@ CPU_BLOCK_BYTES = 16 << 20
 ACCELERATOR_BLOCK_BYTES = 1 << 30
 # By controller, which version 2 leaves unnamed: the file of the cap, and the statistic that cannot be reclaimed.
 _CGROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+_OUT_OF_MEMORY = (
+    "out of memory", "can't allocate memory", "not enough memory", "Cannot allocate memory", "bad_alloc",
+    "Invalid buffer size",
+)  # fmt: skip
 
 
 class TooLargeError(MemoryError, ValueError):
     """Work was refused before it started, because it needs more memory than is free."""
+
+
+class RanOutError(TooLargeError, torch.cuda.OutOfMemoryError):
+    """Work that was admitted ran out of memory. Whoever catches torch's own error catches this too."""
 
 
 def free_bytes(device: torch.device) -> int:
@@ -29,6 +37,14 @@ def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         return free_on_card(device)
     return max(0, min([psutil.virtual_memory().available, *_room_under_caps()]))
+
+
+def share_of_free(device: torch.device, processes: int) -> int:
+    """Return what `free_bytes` leaves to each of several processes that work on this machine."""
+    if device.type != "cpu":
+        return free_bytes(device)
+    shared = min([psutil.virtual_memory().available, *_room_in_cgroups()])
+    return min(free_bytes(device), max(0, shared) // processes)
 
 
 def _room_under_caps() -> list[int]:
@@ -51,6 +67,11 @@ def _room_in_cgroups() -> Iterator[int]:
                 yield int((folder / cap).read_text()) - int(words[words.index(used) + 1])
 
 
+def working_bytes(device: torch.device) -> int:
+    """Return what to leave free for blocks of work, for threads, and for the gaps that an allocator leaves."""
+    return (5 if device.type == "cpu" else 2) * CPU_BLOCK_BYTES
+
+
 def require(need: int, device: torch.device, what: str, advice: str) -> None:
     """Raise TooLargeError unless `need` bytes are free on the device."""
     if need > CPU_BLOCK_BYTES and need > (free := free_bytes(device)):
@@ -60,21 +81,32 @@ def require(need: int, device: torch.device, what: str, advice: str) -> None:
         )
 
 
+@contextmanager
+def out_of_memory_in(what: str) -> Iterator[None]:
+    """Turn any allocator's failure in the block into RanOutError."""
+    try:
+        yield
+    except (RuntimeError, MemoryError, OSError) as error:
+        if isinstance(error, TooLargeError) or not _is_out_of_memory(error):
+            raise
+        raise RanOutError(
+            f"{what} ran out of memory. Free some, lower the perplexity, pass X as a memory map, or embed a subset."
+        ) from error
+
+
 def in_blocks(
     rows: range,
     row_bytes: int,
     device: torch.device,
     work: Callable[[int, int], T],
     advance: Callable[[int], object] | None = None,
+    budget: int | None = None,
 ) -> list[T]:
     """Return work(start, stop) for consecutive blocks of rows, halving them when memory runs out.
 
-    `work` must be safe to repeat. `advance` hears of each finished block's length.
+    `work` must be safe to repeat. `advance` hears of each finished block's length. `budget` is a block's bytes.
     """
-    budget = CPU_BLOCK_BYTES
-    if device.type != "cpu" and len(rows) * row_bytes > budget:
-        # A power of two, so that small changes in the free memory do not move the blocks.
-        budget = min(ACCELERATOR_BLOCK_BYTES, 1 << (free_bytes(device) // 8).bit_length())
+    budget = budget or _block_bytes(len(rows) * row_bytes, device)
     size, start, results = max(1, budget // max(1, row_bytes)), rows.start, []
     while start < rows.stop:
         stop = min(start + size, rows.stop)
@@ -91,9 +123,14 @@ def in_blocks(
     return results
 
 
+def _block_bytes(total: int, device: torch.device) -> int:
+    if device.type == "cpu" or total <= CPU_BLOCK_BYTES:
+        return CPU_BLOCK_BYTES
+    # A power of two, so that small changes in the free memory do not move the blocks.
+    return min(ACCELERATOR_BLOCK_BYTES, 1 << (free_bytes(device) // 8).bit_length())
+
+
 def _is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, (MemoryError, torch.cuda.OutOfMemoryError)):
         return True
-    return any(
-        words in str(error) for words in ("out of memory", "can't allocate memory", "Invalid buffer size")
-    )
+    return any(words in str(error) for words in _OUT_OF_MEMORY)
