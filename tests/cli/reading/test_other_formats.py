@@ -107,6 +107,12 @@ def test_a_matrix_market_file_must_fit_its_barcodes_or_stand_alone():
     assert_array_equal(read(Source("alone.mtx", transpose=True)).X.toarray(), VALUES)
 
 
+@pytest.mark.parametrize("end", [" ", "\r", "\0\n"])
+def test_a_matrix_market_file_may_end_untidily(end):
+    Path("t.mtx").write_bytes(f"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 0.5{end}".encode())
+    assert read(Source("t.mtx")).X.toarray().tolist() == [[0, 0.5], [0, 0]]
+
+
 @pytest.mark.parametrize("corner", [False, None, "gene"])
 def test_transpose_makes_samples_of_the_columns(run, corner):
     frame = pd.DataFrame(VALUES.T, NAMES, IDS).assign(size=[900, 20, 7])

@@ -74,7 +74,8 @@ def load_arrays(content: Content, key: str | None = None, n_samples: int | None 
 def _load_matrix_market(content: Content, source: Source) -> Table:
     """Beside 10x Genomics' barcodes and genes, the matrix has a cell in each column."""
     reserve(TEXT_FACTOR * content.size, "reading the matrix")
-    X = scipy.io.mmread(io.BytesIO(content.read()))
+    text = content.read().replace(b"\0", b" ") + b"\n"  # SciPy crashes on a line that it finds no end to
+    X = scipy.io.mmread(io.BytesIO(text))
     if not (files := names_beside(content.name)):
         return Table.of_matrix(arrays.as_matrix(X, flatten=False), {})
     lines = (filter(str.strip, read_lines(Content.of(file), source.encoding)) for file in files)
