@@ -4,6 +4,8 @@ import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from tests.processes import PATIENCE, forks, in_children, setting, threads
 from tests.samples import make_blobs
-from torch_tsne import TorchTSNE
+from torch_tsne import TorchTSNE, utils
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.kernels.numba import pool
 from torch_tsne.utils import memory
@@ -187,3 +189,14 @@ def test_a_loaders_worker_that_is_forked_in_the_middle_of_a_fit_can_fit_too():
         expected = fit()
         fit(callbacks=lambda _: found.extend(loader), callback_every=2)
     assert_equal(found, [expected])
+
+
+def test_on_windows_openmps_setter_is_found_in_its_own_library(monkeypatch):
+    def load(library):
+        is_openmp = Path(library) == Path(torch.__file__).parent / "lib" / "libiomp5md.dll"
+        return SimpleNamespace(**{"omp_set_num_threads": "the setter"} if is_openmp else {})
+
+    monkeypatch.setattr(utils.cores, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(utils.cores, "ctypes", SimpleNamespace(PyDLL=load))
+    assert utils.cores._setter.__wrapped__("omp_set_num_threads") == "the setter"
+    assert utils.cores._setter.__wrapped__("MKL_Set_Num_Threads_Local")(1) == 0

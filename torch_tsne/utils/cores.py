@@ -8,6 +8,7 @@ torch runs on the calling thread alone, and work is shared by `utils.parallel` a
 import ctypes
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,7 @@ from torch_tsne.utils.cgroups import cgroup_folders
 
 # By controller: the files that hold the microseconds allowed in each period, and then the period.
 _QUOTA_FILES = {"": ("cpu.max",), "cpu": ("cpu.cfs_quota_us", "cpu.cfs_period_us")}
+OPENMP_DLL = "libiomp5md.dll"
 
 
 class _PerThread(threading.local):
@@ -55,10 +57,12 @@ def default_threads() -> int:
 @cache
 def _setter(name: str) -> Callable[[int], int]:
     """Return a function of a runtime that torch links to, or one that does nothing where that is not exposed."""
-    try:
-        return getattr(ctypes.PyDLL(torch._C.__file__), name)
-    except (OSError, AttributeError):
-        return lambda _: 0
+    # Windows does not look for a symbol in a library's dependencies. conda's torch keeps OpenMP's elsewhere.
+    on_windows = [os.path.join(os.path.dirname(torch.__file__), "lib", OPENMP_DLL), OPENMP_DLL]
+    for library in on_windows if sys.platform == "win32" else [torch._C.__file__]:
+        with suppress(OSError, AttributeError):
+            return getattr(ctypes.PyDLL(library), name)
+    return lambda _: 0
 
 
 @contextmanager
