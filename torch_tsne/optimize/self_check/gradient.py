@@ -10,6 +10,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels import Kernels, similarity
+from torch_tsne.kernels.plain.pairs import squared_length
 from torch_tsne.objective import Forces, make_repulsion
 from torch_tsne.objective.fft import FFTRepulsion
 from torch_tsne.objective.repulsion import Repelled
@@ -18,6 +19,7 @@ from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, nonzero
 
 Z_ROWS, Z_COLUMNS = 1024, 8192  # the pairs from which Z is estimated
+SOURCES = 4096  # that the checked samples meet at once, which stays in the caches
 COARSE = 0.03  # an error in the repulsion that the FFT grid or the tree explains
 
 
@@ -86,11 +88,11 @@ def _exact_repulsion(
 
         def block(start: int, stop: int) -> Tensor:
             offset = y[i[start:stop], :, None] - sources
-            s = offset.square().sum(dim=1)
+            s = squared_length(list(offset.unbind(dim=1)))
             log_w = similarity.log_weight(s, dof).masked_fill_(i[start:stop, None] == j, -math.inf)
             return work(log_w, similarity.slope(s, dof), offset)
 
-        return torch.cat(in_blocks(range(len(i)), 4 * sources.nbytes, CPU, block))
+        return torch.cat(in_blocks(range(len(i)), 32 * sources.nbytes, CPU, block))
 
     def force(q: Tensor, g: Tensor, offset: Tensor) -> Tensor:
         return -4 * ((q * g)[:, None] * offset).sum(dim=2)
@@ -107,4 +109,16 @@ def _exact_repulsion(
     log_sums = pairs(i, j, lambda log_w, g, offset: log_w.logsumexp(dim=1))
     log_z = log_sums.logsumexp(dim=0) + math.log(n / len(i) * n / len(j))
     spread = float(log_sums.softmax(dim=0).std()) * math.sqrt(len(i) * (1 - len(i) / n))
+    if dof == 1:
+        return _cauchy_force(y.to(module.coordinates.dtype), rows) * (-4 / log_z.exp()), spread
     return pairs(rows, everyone, lambda log_w, g, offset: force((log_w - log_z).exp(), g, offset)), spread
+
+
+def _cauchy_force(y: Tensor, rows: Tensor) -> Tensor:
+    """Return Σj w² (yi − yj). The default kernel needs no logarithms, which at a million samples take a second."""
+    targets, total = y[rows].T[:, :, None], y.new_zeros(len(rows), y.shape[1], dtype=torch.float64)
+    for sources in y.T.contiguous().split(SOURCES, dim=1):
+        offsets = targets - sources[:, None]
+        push = squared_length(list(offsets)).add_(1).square_().reciprocal_()
+        total += offsets.mul_(push).sum(dim=2).T
+    return total
