@@ -2,13 +2,16 @@
 
 import sys
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from torch_tsne import kernels as selection
+from torch_tsne.initialization import subsample
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.checks import Case, kernel_error
+from torch_tsne.kernels.costs import costs_of
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda:1")
 
@@ -108,3 +111,9 @@ def test_kernels_that_fail_after_the_trial_give_way_to_plain_torch_unless_triton
     assert (errors, len(caught)) == ([0, 0], 1)
     with pytest.raises(RuntimeError, match="ptxas crashed"):
         kernel_error(select_kernels("triton", CUDA, 1), "walk", Case(9))
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba", "triton"])
+def test_the_subsample_that_starts_a_large_fit_is_past_every_quadratic_route(backend):
+    costs = costs_of(SimpleNamespace(name=backend), torch.device("cuda"))
+    assert max(costs.exact_search_rows, *costs.all_pairs_rows) < subsample.SIZE

@@ -22,8 +22,9 @@ class Costs:
 _NUMBA = Costs(8_000, (1_300, 1_500, 3_000), 0.16, 2.0, 5e4)
 # Estimates from operation counts: none of these has been measured.
 _PLAIN_CPU = Costs(8_000, (400, 600, 1_200), 0.7, 20.0, 2e5)
-_TRITON = Costs(50_000, (20_000, 30_000, 60_000), 0.05, 10.0, 4e6, few_fft_shapes=True)
-_PLAIN_ACCELERATOR = Costs(100_000, (3_000, 4_000, 8_000), 4.0, 10.0, 2e7, few_fft_shapes=True)
+# From counts of instructions and launches, which docs/development/gpu.md works through.
+_TRITON = Costs(20_000, (10_000, 10_000, 15_000), 0.12, 10.0, 1e6, few_fft_shapes=True)
+_PLAIN_ACCELERATOR = Costs(25_000, (3_000, 4_000, 8_000), 4.0, 10.0, 2e7, few_fft_shapes=True)
 
 
 def costs_of(kernels: Kernels, device: torch.device) -> Costs:
