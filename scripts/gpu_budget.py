@@ -38,11 +38,12 @@ def _moved(value: Any, move: Callable[[Any], Any], known: WeakKeyDictionary) -> 
     return move(value) if hasattr(value, "data_ptr") else value
 
 
-def _twinned_kernels() -> type:
+def _twinned_kernels(log: Any) -> type:
     """Return a subclass of the Triton kernels whose launchers run for their counts, and whose results are the CPU's."""
     from tests.accelerator.stand_in import HOST, OnDevice, on_host
     from torch_tsne.core.threads import resolve_threads
     from torch_tsne.kernels import select_kernels
+    from torch_tsne.kernels.plain.grid import grid_repulsion
     from torch_tsne.kernels.triton import TritonKernels
 
     twins, known = select_kernels("auto", HOST, resolve_threads(None)), WeakKeyDictionary[Any, Any]()
@@ -59,9 +60,15 @@ def _twinned_kernels() -> type:
     class Twinned(TritonKernels):
         def __init__(self) -> None:
             super().__init__()
-            for name in (name for name in vars(TritonKernels) if callable(getattr(twins, name, None))):
-                if not name.startswith("_"):
+            for name, launcher in vars(TritonKernels).items():
+                if hasattr(launcher, "__wrapped__") and name not in vars(Twinned):
                     setattr(self, name, partial(both, getattr(self, name), getattr(twins, name)))
+
+        def grid_repulsion(self, mesh: Any, y: Any) -> Any:
+            """Its convolution lives on the stand-in, so there its steps supply the result."""
+            super().grid_repulsion(mesh, y)
+            with mock.patch.multiple(log, operations=Counter(), waits=Counter(), uploads=Counter()):
+                return grid_repulsion(self, mesh, y)
 
     return Twinned
 
@@ -119,7 +126,7 @@ def count(rows: int, columns: int, **parameters: Any) -> tuple[Counts, int]:
     from torch_tsne.core.context import Context
     from torch_tsne.optimize.optimizer import MomentumWithGains
 
-    kernels, real_stage, real_step = _twinned_kernels(), Context.stage, MomentumWithGains.step
+    real_stage, real_step = Context.stage, MomentumWithGains.step
 
     def launch(function: Any, *arguments: Any, **keywords: Any) -> None:
         log.operations[f"triton {function.__name__}"] += 1
@@ -135,16 +142,16 @@ def count(rows: int, columns: int, **parameters: Any) -> tuple[Counts, int]:
             ledger.iteration_ends.append(ledger.totals())
 
     with ExitStack() as stack:
+        log = stack.enter_context(accelerator())
         for patch in (
             mock.patch.object(triton.JITFunction, "run", launch),
             mock.patch.object(triton.runtime.interpreter.InterpretedFunction, "run", launch),
-            mock.patch("torch_tsne.kernels.Kernels", kernels),
+            mock.patch("torch_tsne.kernels.Kernels", _twinned_kernels(log)),
             mock.patch("torch_tsne.utils.memory.free_bytes", return_value=CARD_BYTES),
             mock.patch.object(Context, "stage", stage),
             mock.patch.object(MomentumWithGains, "step", step),
         ):
             stack.enter_context(patch)
-        log = stack.enter_context(accelerator())
         ledger = Ledger(log)
         model = TorchTSNE(device=DEVICE, random_state=0, **parameters).fit(synthetic_features(rows, columns))
         assert model.report_.backend == "triton"

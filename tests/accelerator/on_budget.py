@@ -14,8 +14,8 @@ ROUTE = ["--columns", "128", "--method", "fft", "--neighbors", "approximate", "-
 BUDGET = {
     "neighbors": (1000, 30),
     "affinities": (400, 12),
-    "iteration": (21, 0),
-    "every_10th_iteration": (150, 6),
+    "iteration": (13, 0),
+    "every_10th_iteration": (100, 6),
 }
 
 

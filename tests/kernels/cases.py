@@ -21,10 +21,17 @@ CASES = {
     "5-D, share": Case(21, 5, share=range(3, 21)),
     "19-D, Gaussian, share": Case(15, 19, dof=GAUSSIAN, share=range(3, 15)),
 }
-CHECKS = [(label, name) for label, case in CASES.items() for name in kernels_for(case)]
+SEARCH = "searcher", "scan_cells", "rounded_scan", "rank", "accept"  # these ignore the tail and a stray point
+SEARCHED = "two points", "empty share", "share across blocks, with a hub", "3-D, float64, heavy tail, share"
+CHECKS = [
+    (label, name)
+    for label, case in CASES.items()
+    for name in kernels_for(case)
+    if name not in SEARCH or label in SEARCHED
+]
 
 # Several programs of every kind. The walk and the attraction have those in the cases above.
 WIDE = Case(277)
-WIDE_KERNELS = ("all_pairs", "log_row_sums", "spread", "read", "update")
+WIDE_KERNELS = ("all_pairs", "log_row_sums", "spread", "read", "grid_repulsion", "update")
 
 STRAYS = [Case(19, stray=value) for value in (math.nan, math.inf, -1e30)]

@@ -7,7 +7,7 @@ import torch
 
 from tests.kernels.cases import CASES, CHECKS, STRAYS
 from torch_tsne.kernels import select_kernels
-from torch_tsne.kernels.checks import RUNS, TOLERANCE, Case, kernel_error
+from torch_tsne.kernels.checks import RUNS, Case, kernel_error, tolerance
 from torch_tsne.kernels.plain import Kernels
 
 
@@ -18,13 +18,17 @@ def fused(device, threads=2):
 @pytest.mark.parametrize(("label", "name"), CHECKS)
 def test_a_kernel_agrees_with_plain_torch(device, label, name):
     case = replace(CASES[label], device=device)
-    assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+    assert kernel_error(fused(device), name, case) <= tolerance(name, case)
 
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_large_input_agrees_too_and_gives_the_same_bits_on_any_number_of_threads(device, name):
-    case = Case(9001 if name in ("spread", "read", "update") else 1501, hub=70_000, device=device)
-    assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+    case = Case(
+        {"spread": 9001, "read": 9001, "update": 9001, "build_tree": 301}.get(name, 1501),
+        hub=70_000,
+        device=device,
+    )
+    assert kernel_error(fused(device), name, case) <= tolerance(name, case)
     for one, three in zip(
         RUNS[name](fused(device, 1), case), RUNS[name](fused(device, 3), case), strict=True
     ):
@@ -35,7 +39,7 @@ def test_a_large_input_agrees_too_and_gives_the_same_bits_on_any_number_of_threa
 def test_a_lost_point_stays_on_the_mesh_and_in_the_lattice(device, case):
     case = replace(case, device=device)
     for name in ("spread", "read"):
-        assert kernel_error(fused(device), name, case) <= TOLERANCE[case.dtype]
+        assert kernel_error(fused(device), name, case) <= tolerance(name, case)
     z = RUNS["near_field"](fused(device), case)[1]
     assert z.isfinite().sum() >= case.n - 1
 
@@ -72,3 +76,8 @@ def test_the_tree_has_plain_torchs_nodes(device, n, d, angle):
         tree[1:], expected[1:], strict=True
     ):  # siblings among the points may swap places
         torch.testing.assert_close(found[n:], wanted[n:], rtol=1e-4, atol=1e-3)
+
+
+def test_the_doctor_has_a_check_for_every_kernel():
+    kernels = {name for name in vars(Kernels) if callable(getattr(Kernels, name)) and name[0] != "_"}
+    assert kernels - set(RUNS) == {"scanner", "repeated"}  # these only wrap `scan_cells` and `grid_repulsion`

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from torch_tsne.kernels import similarity
 from torch_tsne.kernels.checks import RUNS, Case, kernel_error
+from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.kernels.plain import Kernels
 from torch_tsne.utils import memory
 
@@ -88,15 +89,27 @@ def test_an_update_raises_steady_gains_lowers_the_others_and_limits_the_step():
     assert_close(y, torch.tensor([[-2.9, -1.1], [3.0, 4.0]]))
 
 
+def spoilt(result, factor):
+    """Return a kernel's result with its first floats times the factor. If it is a function, then its results."""
+    if callable(result):
+        return lambda *arguments: spoilt(result(*arguments), factor)
+    floats = result.values if isinstance(result, SparseRows) else result
+    while isinstance(floats, tuple):
+        floats = floats.y if hasattr(floats, "y") else floats[0]
+    floats.mul_(factor)
+    return result
+
+
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("factor", [1.001, math.nan])
 def test_the_comparison_with_plain_torch_notices_a_slightly_wrong_kernel(name, factor):
+    kernel = "scan_cells" if name == "rounded_scan" else name
+
     def wrong(*arguments):
-        result = getattr(Kernels, name)(*arguments)
-        (arguments[0] if result is None else result[0] if isinstance(result, tuple) else result).mul_(factor)
-        return result
+        result = getattr(Kernels(), kernel)(*arguments)
+        return spoilt(arguments[0] if result is None else result, factor)
 
     kernels = Kernels()
     assert kernel_error(kernels, name, Case(20)) == 0
-    setattr(kernels, name, wrong)
+    setattr(kernels, kernel, wrong)
     assert kernel_error(kernels, name, Case(20)) > 5e-4

@@ -15,7 +15,7 @@ from torch_tsne import TorchTSNE, TSNEEmbedding, __version__, joint_probabilitie
 from torch_tsne.cli.benchmark import run_benchmark, synthetic_features
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.kernels import select_kernels
-from torch_tsne.kernels.checks import RUNS, TOLERANCE, Case, kernel_error, kernels_for, relative_error
+from torch_tsne.kernels.checks import RUNS, Case, kernel_error, kernels_for, relative_error, tolerance
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.quality import label_accuracy
 from torch_tsne.utils.devices import synchronize, why_missing
@@ -144,7 +144,7 @@ def _kernel(device: torch.device, name: str) -> str:
         Case(301, 3, widest_float(device), 0.7, share=range(7, 290), device=device),
         Case(301, dof=GAUSSIAN, device=device),
     )
-    errors = [(kernel_error(kernels, name, c), TOLERANCE[c.dtype]) for c in cases if name in kernels_for(c)]
+    errors = [(kernel_error(kernels, name, c), tolerance(name, c)) for c in cases if name in kernels_for(c)]
     return _at_most("error against plain torch", *max(errors, key=lambda pair: pair[0] / pair[1]))
 
 

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import chain, product
 
 import torch
 from torch import Tensor
 
 from torch_tsne.kernels.layouts import SUBCELLS, Field, Grid, Lattice, Nearest, SparseRows, Tree
-from torch_tsne.kernels.partition import Partition
+from torch_tsne.kernels.partition import Partition, by_distance
 from torch_tsne.kernels.plain import Kernels
+from torch_tsne.kernels.plain.grid import Mesh
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.utils.tensors import CPU
 
 # The largest error that rounding explains, as a share of a result's largest value.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
+ROUNDED_TOLERANCE = 0.02  # of distances from products of bytes or of half-precision floats
 WIDTH = 5.0  # points lie within this of the origin on each axis; grids and lattices cover less
 
 
@@ -61,7 +63,7 @@ class Case:
         return SparseRows(starts, (columns * self.n).int().clamp(max=self.n - 1), values, self.rows.start)
 
     def grid(self) -> Grid:
-        return Grid(self.uniform(self.d, seed=2) / 4 - WIDTH, 0.7, (15, 16, 13)[: self.d])
+        return Grid(self.uniform(self.d, seed=2) / 4 - WIDTH, 0.7, (15, 16, 12)[: self.d])
 
     def lattice(self) -> Lattice:
         cutoff, shape = 2.1, (*(4, 3)[: self.d - 1], 4 * SUBCELLS)
@@ -115,6 +117,56 @@ def _add_fields(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     return *kernels.add_fields(far, (near, order), 2.5, 1e-30), *kernels.add_fields(far, None, -2.5, 0.25)
 
 
+def _sort_into_cells(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    order, y, *cells = kernels.sort_into_cells(case.points(), case.lattice())
+    return order, y.nan_to_num(), *cells
+
+
+def _convolver(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    shape = (16, 10, 12)[: case.d]
+    convolve = kernels.convolver(case.uniform(*(length + 1 for length in shape), seed=1))
+    return [convolve(case.uniform(*shape, seed=2))]
+
+
+def _grid_repulsion(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    """The second call on a grid finds what the first has left."""
+    y, grid, lattice = case.points(), case.grid(), case.lattice()
+    convolve = kernels.convolver(case.uniform(*(length + 1 for length in grid.shape), seed=1).abs())
+    whole = Mesh(grid, convolve, (kernels.sort_into_cells(y, lattice), lattice), case.dof, 2.5, 1e-30)
+    far = whole._replace(near=None, offset=-1e9, least=0.25)
+    return *kernels.grid_repulsion(whole, y), *kernels.grid_repulsion(far, y / 2)
+
+
+def _build_tree(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    """Backends may build different trees. One that is opened everywhere gives the exact field."""
+    tree, order = kernels.build_tree(case.points(), 0.0, 0.05)
+    field = Kernels.walk(Tree(*(part.cpu() for part in tree)), range(case.n), case.dof)
+    return [part[order.cpu().argsort()] for part in field]
+
+
+def _take(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return [kernels.take(case.points(), case.integers(reversed(case.rows)))]
+
+
+def _put(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return [kernels.put(case.points()[: len(case.rows)], case.integers(reversed(case.rows)), case.n)]
+
+
+def _transpose(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    result = kernels.transpose(case.matrix(), case.n)
+    return result.starts, result.columns, result.values
+
+
+def _add(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    def multiples(step: int) -> SparseRows:
+        rows = [range(0, row % 40, step) for row in case.rows]
+        starts, columns = case.integers([0, *map(len, rows)]).cumsum(0), case.integers(chain(*rows)).int()
+        return SparseRows(starts, columns, case.uniform(len(columns), seed=step), case.rows.start)
+
+    result = kernels.add(multiples(2), multiples(3))
+    return result.starts, result.columns, result.values
+
+
 def _walk(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     return kernels.walk(case.tree(), case.rows, case.dof)
 
@@ -128,27 +180,46 @@ def _update(kernels: Kernels, case: Case) -> Iterable[Tensor]:
 
 
 def _partition(case: Case) -> tuple[Partition, Tensor]:
-    """Return points of 37 features in cells of which one is empty and one is most, and the queries' own points."""
-    points = case.uniform(case.n, 37, seed=7) + 100  # off the origin, a bare product loses the distances
+    """Return points in cells of which one is empty and one is most, and the queries' own points.
+
+    They have 37 features, or in 3-D 36: a kernel may load a multiple of four in another way.
+    """
+    points = (
+        case.uniform(case.n, 36 if case.d == 3 else 37, seed=7) + 100
+    )  # where a bare product loses distances
     starts = torch.tensor([0, 1, 1, max(1, case.n // 8), case.n], device=CPU)
     members = case.integers(reversed(range(case.n)))
-    return Partition(points, members, starts, points.new_full((4, 37), 100)), case.integers(case.rows)
+    return Partition(points, members, starts, points.new_full((4, points.shape[1]), 100)), case.integers(
+        case.rows
+    )
 
 
-def _named(nearest: Nearest, points: Tensor, own: Tensor) -> list[Tensor]:
+def _named(nearest: Nearest, points: Tensor, own: Tensor, power: float = 2) -> list[Tensor]:
     """Return the distances, and those to the points that are named, which a tie does not change. None is −1."""
     distances, names, points, own = (each.cpu() for each in (*nearest, points, own))
-    true = (points[names.long().clamp(0, len(points) - 1)] - points[own, None]).norm(dim=2)
+    true = (points[names.long().clamp(0, len(points) - 1)] - points[own, None]).norm(power, dim=2)
     return [distances.nan_to_num(posinf=-1), true.masked_fill(names < 0, -1)]
 
 
-def _scan_cells(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+def _scan_cells(kernels: Kernels, case: Case, may_round: bool = False) -> Iterable[Tensor]:
     partition, own = _partition(case)
     if not len(own):
         return []
     probes = case.integers(cell for row in case.rows for cell in ((3, 1, 0), (1, -1, 2), (2, 3, -1))[row % 3])
-    found = kernels.scanner(partition, 2, False)(partition.points[own], probes.view(-1, 3), 9, own)
+    found = kernels.scanner(partition, 2, may_round)(partition.points[own], probes.view(-1, 3), 9, own)
     return _named(found, partition.points, own)
+
+
+def _rounded_scan(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    return _scan_cells(kernels, case, may_round=True)
+
+
+def _searcher(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    (points, *_), own = _partition(case)
+    for power in (1, 2, math.inf) if len(own) else ():
+        yield from _named(
+            kernels.searcher(points, power)(points[own], min(9, case.n - 1), own), points, own, power
+        )
 
 
 def _rank(kernels: Kernels, case: Case) -> Iterable[Tensor]:
@@ -161,29 +232,33 @@ def _rank(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     return _named(kernels.rank(points[own], points, candidates.view(-1, 7), 2), points, own)
 
 
-RUNS: dict[str, Callable[[Kernels, Case], Iterable]] = {
-    run.__name__[1:]: run
-    for run in (
-        _attraction,
-        _all_pairs,
-        _log_row_sums,
-        _spread,
-        _read,
-        _near_field,
-        _add_fields,
-        _walk,
-        _update,
-        _scan_cells,
-        _rank,
+def _accept(kernels: Kernels, case: Case) -> Iterable[Tensor]:
+    """Each point has five neighbours and is offered three points, of which the first is one of those."""
+    distances, names = case.uniform(case.n, 7, seed=9).abs(), case.integers(range(7)).int().repeat(case.n, 1)
+    offers = SparseRows(
+        case.integers(range(0, 3 * case.n + 1, 3)), names[:, 4:].flatten(), distances[:, 4:].flatten()
     )
+    return kernels.accept(by_distance(distances[:, :5], names[:, :5]), offers)
+
+
+GRID_RUNS = _spread, _convolver, _read, _sort_into_cells, _near_field, _add_fields, _grid_repulsion
+TREE_RUNS = _build_tree, _walk
+SEARCH_RUNS = _searcher, _scan_cells, _rounded_scan, _rank, _accept
+OTHER_RUNS = _transpose, _add, _take, _put, _attraction, _all_pairs, _log_row_sums, _update
+RUNS: dict[str, Callable[[Kernels, Case], Iterable]] = {
+    run.__name__[1:]: run for run in (*SEARCH_RUNS, *OTHER_RUNS, *GRID_RUNS, *TREE_RUNS)
 }
 
 
 def kernels_for(case: Case) -> list[str]:
-    """Return the kernels that take the case. Grids have up to three axes, and neither they nor trees a Gaussian."""
-    grids = ["spread", "read", "near_field", "add_fields"]
-    unfit = [*grids, "walk"] if case.dof == GAUSSIAN else grids if case.d > 3 else []
-    return [name for name in RUNS if name not in unfit]
+    """Return the kernels that take the case. A grid has up to three axes, and neither it nor a tree a Gaussian."""
+    unfit = (*GRID_RUNS, *TREE_RUNS) if case.dof == GAUSSIAN else GRID_RUNS if case.d > 3 else ()
+    return [name for name, run in RUNS.items() if run not in unfit]
+
+
+def tolerance(name: str, case: Case) -> float:
+    """Return the largest error that rounding explains in a kernel."""
+    return ROUNDED_TOLERANCE if name == "rounded_scan" else TOLERANCE[case.dtype]
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:

@@ -11,10 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
+from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.costs import costs_of
 from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice
+from torch_tsne.kernels.plain.convolution import Convolution
+from torch_tsne.kernels.plain.grid import Mesh
 from torch_tsne.objective.grid import Box, GridLayout, bulk_of, choose_layout
 from torch_tsne.objective.repulsion import LEAST_Z, Repelled, Repulsion
 from torch_tsne.utils.tensors import spaced
@@ -33,7 +35,7 @@ class _FarField:
 
     def __init__(self, layout: GridLayout, dof: float, like: Tensor, fused: Kernels) -> None:
         origin = like.new_tensor([low - layout.spacing for low in layout.box.low])
-        self.grid, self.dof, s = Grid(origin, layout.spacing, layout.shape), dof, like.new_zeros(())
+        self.grid, s = Grid(origin, layout.spacing, layout.shape), like.new_zeros(())
         for length in layout.shape:
             s = (
                 s[..., None]
@@ -57,10 +59,10 @@ class _FarField:
         """Return what each of n points' z lacks: the floor, but not the point's own share."""
         return n * self.floor - self.self_term
 
-    def __call__(self, charges: Tensor, kernels: Kernels) -> Tensor:
+    def convolution(self, kernels: Kernels) -> Convolution:
         if kernels.convolver not in self.convolutions:  # the plain one, for autograd
             self.convolutions[kernels.convolver] = kernels.convolver(self.kernel)
-        return self.convolutions[kernels.convolver](charges)
+        return self.convolutions[kernels.convolver]
 
 
 def _lattice(layout: GridLayout, like: Tensor) -> Lattice:
@@ -73,26 +75,6 @@ def _lattice(layout: GridLayout, like: Tensor) -> Lattice:
     )
     frame = like.new_tensor(layout.box.low), like.new_tensor(density)
     return Lattice(*frame, shape, like.new_tensor(strips, dtype=torch.int64), layout.cutoff)
-
-
-def _fields(
-    y: Tensor, rows: range, far: _FarField, near: Near | None, kernels: Kernels, comm: Communicator
-) -> tuple[Field, tuple[Field, Tensor] | None]:
-    """Return the far field on some rows. With a near field, the rows count in the order that comes with it."""
-    points = y if near is None else kernels.take(y, near[0].order)
-    own = points[rows.start : rows.stop]
-    charges = comm.replicated(comm.all_reduce(kernels.spread(own, far.grid)))
-    field = kernels.read(own, far.grid, far(charges, kernels))
-    if near is None:
-        return field, None
-    cells, lattice = near
-    return field, (kernels.near_field(cells._replace(y=points), lattice, rows, far.dof), cells.order)
-
-
-def _whole(far: _FarField, near: Near | None, kernels: Kernels, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the force and Z, in a single process."""
-    fields = _fields(y, range(len(y)), far, near, kernels, SINGLE_PROCESS)
-    return kernels.add_fields(*fields, far.offset(len(y)), LEAST_Z)
 
 
 class FFTRepulsion(Repulsion):
@@ -140,14 +122,22 @@ class FFTRepulsion(Repulsion):
         self.layout = layout
 
     def _use(self, near: Near | None, y: Tensor) -> None:
-        self.near, self.whole = near, self.fused.repeated(partial(_whole, self.far, near, self.fused), y)
+        far = self.far
+        mesh = Mesh(far.grid, far.convolution(self.fused), near, self.dof, far.offset(len(y)), LEAST_Z)
+        self.near, self.whole = near, self.fused.repeated(partial(self.fused.grid_repulsion, mesh), y)
 
     def __call__(self, y: Tensor) -> Repelled:
         if self.comm.size == 1 and not y.requires_grad:
             return Repelled(*self.whole(y))
-        kernels, rows = self.kernels_for(y), self.comm.share(len(y))
-        (force, z), near = _fields(y, rows, self.far, self.near, kernels, self.comm)
-        z = z + self.far.offset(len(y))
-        if near is None:
+        # With a near field, this rank's rows count in the order of its cells.
+        kernels, rows, far = self.kernels_for(y), self.comm.share(len(y)), self.far
+        points = y if self.near is None else kernels.take(y, self.near[0].order)
+        own = points[rows.start : rows.stop]
+        charges = self.comm.replicated(self.comm.all_reduce(kernels.spread(own, far.grid)))
+        force, z = kernels.read(own, far.grid, far.convolution(kernels)(charges))
+        z = z + far.offset(len(y))
+        if self.near is None:
             return self.totalled(Field(force, z), rows, y)
-        return self.totalled(Field(force.add_(near[0].force), z + near[0].z), rows, y, near[1])
+        cells, lattice = self.near
+        near = kernels.near_field(cells._replace(y=points), lattice, rows, self.dof)
+        return self.totalled(Field(force.add_(near.force), z + near.z), rows, y, cells.order)

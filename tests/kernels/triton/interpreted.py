@@ -4,22 +4,24 @@ Every load, store and atomic addition is checked against the bounds of the launc
 """
 
 import json
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import torch
 from triton.runtime import interpreter
 
-from tests.kernels.cases import CASES, CHECKS, STRAYS, WIDE, WIDE_KERNELS
+from tests.kernels.cases import CASES, CHECKS, SEARCH, STRAYS, WIDE, WIDE_KERNELS
 from tests.kernels.scan_cases import scan_error
 from torch_tsne.kernels import select_kernels
-from torch_tsne.kernels.checks import RUNS, TOLERANCE, kernel_error
+from torch_tsne.kernels.checks import RUNS, kernel_error, tolerance
 from torch_tsne.kernels.layouts import Grid, SparseRows
+from torch_tsne.kernels.triton import TritonKernels, scan
 from torch_tsne.kernels.triton.launch import LaunchError
 from torch_tsne.utils.tensors import CPU
 
-# The search ignores a case's dimensions, tail and stray point.
-SEARCH, SEARCHED = ("scan_cells", "rank"), ("two points", "share across blocks, with a hub")
+# The others are plain torch's own.
+FUSED = [name for name in RUNS if name in vars(TritonKernels) or name == "rounded_scan"]
 SCANS = [
     (70, 2, True, np.float32),
     (5, 2, True, np.float64),
@@ -73,13 +75,11 @@ def check_bounds():
 
 
 def errors_in_tolerances(kernels):
-    checks = [
-        (label, name, CASES[label]) for label, name in CHECKS if name not in SEARCH or label in SEARCHED
-    ]
+    checks = [(label, name, CASES[label]) for label, name in CHECKS if name in FUSED]
     checks += [("wide", name, WIDE) for name in WIDE_KERNELS]
-    checks += [(case.stray, name, case) for case in STRAYS for name in ("spread", "read")]
+    checks += [(case.stray, name, case) for case in STRAYS for name in ("spread", "read", "sort_into_cells")]
     return {
-        f"{name}: {label}": kernel_error(kernels, name, case) / TOLERANCE[case.dtype]
+        f"{name}: {label}": kernel_error(kernels, name, case) / tolerance(name, case)
         for label, name, case in checks
     }
 
@@ -88,7 +88,7 @@ def bounds_faults(kernels):
     """Return what a NaN point raises, and a column past the embedding, which shows that the check works."""
     bad = SparseRows(torch.tensor([0, 1]), torch.tensor([2**24], dtype=torch.int32), torch.ones(1))
     faults = {}
-    runs = {name: lambda run=run: run(kernels, STRAYS[0]) for name, run in RUNS.items() if name not in SEARCH}
+    runs = {name: partial(RUNS[name], kernels, STRAYS[0]) for name in FUSED if name not in SEARCH}
     for name, run in {
         **runs,
         "bad column": lambda: kernels.attraction(bad, torch.ones(3, 2), 1, False),
@@ -123,4 +123,6 @@ if __name__ == "__main__":
         "bounds": bounds_faults(kernels),
         "spreading": spreading(kernels),
     }
+    scan.multiplies_halves = lambda device: False
+    findings["scans"]["older card"] = scan_error(kernels, CPU, 20, 2, True)
     print(json.dumps(findings))

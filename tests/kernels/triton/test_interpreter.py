@@ -7,9 +7,7 @@ import sys
 
 import pytest
 
-from torch_tsne.kernels.checks import RUNS
-
-pytest.importorskip("triton")
+triton_kernels = pytest.importorskip("torch_tsne.kernels.triton")
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +25,10 @@ def findings(pytestconfig):
 
 
 def test_every_kernel_agrees_with_plain_torch(findings):
-    assert {check.partition(":")[0] for check in findings["errors"]} == set(RUNS)
+    replaced = {name for name, each in vars(triton_kernels.TritonKernels).items() if callable(each)} - {
+        "__init__"
+    }
+    assert {check.partition(":")[0] for check in findings["errors"]} == {*replaced, "rounded_scan"}
     assert {check: error for check, error in findings["errors"].items() if not error <= 1} == {}
 
 
@@ -44,5 +45,5 @@ def test_spreading_ignores_the_order_of_the_points_and_holds_them_all_on_one_nod
 def test_a_scan_finds_the_nearest_in_its_cells_in_every_norm(findings):
     errors = dict(findings["scans"])
     assert errors.pop("2 True float32") < 2e-3  # its products are in half precision
-    assert len(errors) == 3
+    assert len(errors) == 4
     assert max(errors.values()) < 1e-5

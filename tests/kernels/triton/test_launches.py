@@ -5,7 +5,8 @@ import math
 import pytest
 import torch
 
-from torch_tsne.kernels.layouts import Cells, Field, Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.layouts import Cells, Grid, Lattice, SparseRows, Tree
+from torch_tsne.kernels.plain.grid import Mesh
 
 offline = pytest.importorskip("tests.kernels.triton.offline")
 kernels = offline.TritonKernels()
@@ -25,10 +26,12 @@ def test_grids_are_legal_at_a_hundred_million_rows():
             kernels.log_row_sums(y, rows)
         kernels.read(y, grid, kernels.spread(y, grid))
         kernels.near_field(Cells(index, y, index, index), lattice, range(n), 1)
-        kernels.add_fields(Field(y, y[:, 0]), (Field(y, y[:, 0]), index), 0, 0)
+        kernels.grid_repulsion(
+            Mesh(grid, lambda charges: charges, (Cells(index, y, index, index), lattice), 1, 0, 0), y
+        )
         kernels.walk(Tree(y, y, *[y[:, 0]] * 3), range(n), 1)
         kernels.update(y, y, y, y, y, 1, 0.5)
-    assert len(records) == 11
+    assert len(records) == 14
     for record in records:
         assert record.grid[0] < 2**31
         assert all(length < 2**16 for length in record.grid[1:])
@@ -49,3 +52,18 @@ def test_a_hub_is_cut_into_pieces_no_longer_than_any_other_rows(hub, launches):
         kernels.attraction(P, torch.zeros(4, 2), 1, False)
     assert len(records) == launches
     assert all(bounds.diff().max() <= 64 for bounds in P.cache["triton"].bounds)
+
+
+@pytest.mark.parametrize(("power", "k"), [(1, 5), (math.inf, 5), (2, 99)])
+def test_a_search_by_subtraction_is_the_scans_and_not_cdists(monkeypatch, power, k):
+    monkeypatch.delattr(torch, "cdist")
+    points = torch.zeros(100, 3)
+    with offline.launches() as records:
+        kernels.searcher(points, power)(points, k)
+    assert [record.name for record in records] == ["_lay_out", "_scan", "_name"]
+
+
+def test_an_embedding_at_an_odd_address_is_copied_before_it_is_loaded_eight_bytes_at_a_time():
+    with offline.launches() as records:
+        kernels.all_pairs(torch.zeros(21)[1:].view(10, 2), range(10), 1)
+    assert records[0].arguments[0].data_ptr() % 8 == 0

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torch_tsne.kernels.partition import Partition, Scan
-from torch_tsne.kernels.plain import convolution, mesh, pairs, scan, search, sparse, tree, update
+from torch_tsne.kernels.plain import convolution, grid, mesh, pairs, scan, search, sparse, tree, update
 from torch_tsne.utils import tensors
 
 
@@ -38,6 +38,10 @@ class Kernels:
     build_tree = staticmethod(tree.build_tree)
     walk = staticmethod(tree.walk)
     update = staticmethod(update.update)
+
+    def grid_repulsion(self, mesh: grid.Mesh, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the force and Z on an FFT grid, in a single process."""
+        return grid.grid_repulsion(self, mesh, y)
 
     def scanner(self, partition: Partition, power: float, may_round: bool) -> Scan:
         """Return a scan of the cells in the `power`-norm: 1, 2 or infinity."""

@@ -23,12 +23,13 @@ def convolver(kernel: Tensor) -> Convolution:
     """Return the convolution with a kernel, corrected for the cubic B-splines of spreading and reading.
 
     `kernel` holds the values at offsets of 0 to `length` nodes along each axis. Its own transform has the size of
-    the charges', so each shape of grid costs an accelerator two FFT plans.
+    the charges', so each shape of grid costs an accelerator two FFT plans. Charges may come padded with zeros.
     """
     shape, gain = [length - 1 for length in kernel.shape], kernel.new_ones(())
+    on_host = kernel.new_empty(0, device="cpu")  # one upload replaces seven launches
     for axis, length in enumerate(shape):
-        kernel, along = _mirrored(kernel, axis), spline_gain(length, kernel)
-        gain = gain[..., None] * (along if axis == len(shape) - 1 else _mirrored(along, 0))
+        kernel, along = _mirrored(kernel, axis), spline_gain(length, on_host)
+        gain = gain[..., None] * (along if axis == len(shape) - 1 else _mirrored(along, 0)).to(kernel.device)
     real = torch.fft.rfftn(kernel).real / gain
     spectrum, padded = torch.complex(real, torch.zeros_like(real)).contiguous(), list(kernel.shape)
 

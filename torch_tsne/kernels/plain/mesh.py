@@ -110,7 +110,12 @@ def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
     cell = torch.zeros(len(y), dtype=torch.int64, device=y.device)
     for axis, length in enumerate(lattice.shape):
         cell = cell * length + position[:, axis].clamp(0, length - 1).long()
-    cell, order = cell.int().sort(stable=True)
+    return by_cell(y, cell.int(), lattice)
+
+
+def by_cell(y: Tensor, cell: Tensor, lattice: Lattice) -> Cells:
+    """Return the points sorted by these cells, which are int32."""
+    cell, order = cell.sort(stable=True)
     cell = cell.long()
     starts = torch.searchsorted(cell, torch.arange(lattice.size + 1, device=y.device))
     return Cells(order, take_rows(y, order), cell, starts)

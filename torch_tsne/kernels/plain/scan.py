@@ -4,6 +4,7 @@ Each query has a row of scores, in which its cells' members lie side by side. A 
 `scan_cells`, which fills these rows and picks from them.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -17,10 +18,12 @@ from torch_tsne.kernels.plain.blocks import joined
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.pieces import ceil_divide
-from torch_tsne.utils.tensors import indices, pairwise_norms, take_rows
+from torch_tsne.utils.tensors import indices, pairwise_norms, take_rows, zero_padded
 
 ASKERS = 32  # queries in a group, which meets ...
 TILE = 64  # ... this many members at a time
+MOST_PADDING = 2  # scores that are filled, for each one that is needed, ...
+FEW_SCORES = 1 << 23  # ... unless they are so few that sorting the queries would cost more
 
 
 class _Visits(NamedTuple):
@@ -61,6 +64,7 @@ class BatchedScan:
         self.partition, self.power, self.is_rounded = partition, power, may_round and power == 2
         self.widths = partition.starts.diff().sort(descending=True).values.cumsum(0).tolist()
         self.starts = partition.starts.to(partition.points.device)
+        self.cache: dict[str, Tensor] = {}  # a backend's own
 
     @cached_property
     def sizes(self) -> Tensor:
@@ -68,14 +72,34 @@ class BatchedScan:
 
     def __call__(self, queries: Tensor, probes: Tensor, k: int, own: Tensor | None = None) -> Nearest:
         m, count = probes.shape
-        width = max(k, self.widths[min(count, len(self.widths)) - 1])
+        width = max(k, self.widths[min(count, len(self.widths)) - 1])  # enough for the largest cells
         skipped = (
             torch.full((m,), -1, dtype=torch.int64, device=queries.device) if own is None else own.long()
         )
+        if m * width <= FEW_SCORES or count >= len(self.widths):
+            return self._in_blocks(queries, probes, skipped, k, width)
+        needs = take_rows(zero_padded(self.sizes, 1, 0), probes + 1).sum(dim=1).clamp(min=k)
+        return self._by_need(queries, probes, skipped, k, needs)
+
+    def _by_need(self, queries: Tensor, probes: Tensor, own: Tensor, k: int, needs: Tensor) -> Nearest:
+        """Scan wide and narrow queries apart. Equal points make one huge cell, which most queries do not probe."""
+        m, (width, total) = len(needs), torch.stack([needs.max(), needs.sum()]).tolist()
+        if m * width <= max(FEW_SCORES, MOST_PADDING * total):
+            return self._in_blocks(queries, probes, own, k, width)
+        is_wide = needs > math.isqrt(width * total // m)
+        found = Nearest(queries.new_empty(m, k), own.new_empty(m, k, dtype=torch.int32))
+        for rows in (is_wide.nonzero()[:, 0], (~is_wide).nonzero()[:, 0]):
+            found.distances[rows], found.indices[rows] = self._by_need(
+                queries[rows], probes[rows], own[rows], k, needs[rows]
+            )
+        return found
+
+    def _in_blocks(self, queries: Tensor, probes: Tensor, own: Tensor, k: int, width: int) -> Nearest:
+        m, count = probes.shape
 
         def block(start: int, stop: int) -> Nearest:
             rows = slice(start, stop)
-            return self.scan(self, queries[rows].contiguous(), probes[rows], skipped[rows], k, width)
+            return self.scan(self, queries[rows].contiguous(), probes[rows], own[rows], k, width)
 
         return joined(
             in_blocks(range(m), queries.element_size() * width + 64 * (count + k), queries.device, block)

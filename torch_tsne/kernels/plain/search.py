@@ -1,5 +1,6 @@
 """Nearest points: a matrix product proposes candidates, and subtraction ranks them."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_tsne.kernels.layouts import Nearest
-from torch_tsne.kernels.partition import by_distance
+from torch_tsne.kernels.partition import Partition, Scan, by_distance
 from torch_tsne.kernels.plain.blocks import joined
 from torch_tsne.kernels.plain.products import add_product, product_bits, split
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import pairwise_norms, spaced, take_rows
+from torch_tsne.utils.tensors import CPU, pairwise_norms, spaced, take_rows
 
 SPARE = 16  # candidates beyond k, as a margin for the product's rounding
 SAFETY = 4  # the margin must be this many times the largest rounding error seen in the row
@@ -24,14 +25,19 @@ class Search(Protocol):
         """Return each query's k nearest points. `own`, shape (m,), is a point that each query must not find."""
 
 
+Scanner = Callable[[Partition, float, bool], Scan]
+
+
 def searcher(points: Tensor, power: float) -> Search:
     """Return a search among points (n, d) in the `power`-norm: 1, 2 or infinity."""
-    return _PlainSearch(points, power)
+    return ProductSearch(points, power)
 
 
-class _PlainSearch:
-    def __init__(self, points: Tensor, power: float) -> None:
-        self.points, self.power = points, power
+class ProductSearch:
+    """A `Search`. Where no product serves, it subtracts: by a backend's `scanner`, if it has one."""
+
+    def __init__(self, points: Tensor, power: float, scanner: Scanner | None = None) -> None:
+        self.points, self.power, self.scanner = points, power, scanner
         ascending = points[spaced(len(points), 255)].T.contiguous().sort(dim=1).values
         self.centre = ascending[:, ascending.shape[1] // 2]
 
@@ -52,6 +58,17 @@ class _PlainSearch:
     def _bits(self) -> int:
         return product_bits(self.points)
 
+    @cached_property
+    def _scan(self) -> Scan | None:
+        """The scan of one cell that holds all points."""
+        if self.scanner is None:
+            return None
+        n, points = len(self.points), self.points.contiguous()
+        whole = Partition(
+            points, torch.arange(n, device=points.device), torch.tensor([0, n], device=CPU), self.centre[None]
+        )
+        return self.scanner(whole, self.power, False)
+
     def _squares(self, queries: Tensor, centre: Tensor) -> Tensor:
         """Return the squared distances to all points, by a product of offsets from the centre."""
         queries, points = queries - centre, self.points - centre
@@ -61,6 +78,8 @@ class _PlainSearch:
     def _nearest(self, queries: Tensor, k: int, own: Tensor, attempt: int = 0) -> Nearest:
         n = len(self.points)
         by_product = self.power == 2 and attempt <= RECENTRINGS and k + SPARE < n
+        if not by_product and self._scan is not None:
+            return self._scan(queries, own.new_zeros(len(own), 1), k, own)
         if by_product:
             scores = self._squares(queries, queries[0] if attempt else self.centre)
         else:

@@ -1,12 +1,15 @@
 """The hot loops, fused for CUDA. None is differentiable, and each gives the same bits every run."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_tsne.kernels.plain import Kernels
-from torch_tsne.kernels.triton import attraction, fields, mesh, near, pairs, scan, tree, update
+from torch_tsne.kernels.plain.search import ProductSearch, Search
+from torch_tsne.kernels.triton import attraction, grid, mesh, near, pairs, scan, tree, update
 from torch_tsne.kernels.triton.launch import LaunchError
 
 # Below this compute capability, Triton's compiler can abort the process instead of raising.
@@ -16,6 +19,7 @@ OLDEST_CARD = (7, 0)
 def _or_plain(fused: Callable[..., Any]) -> Any:
     name = fused.__name__
 
+    @wraps(fused)
     def method(self: "TritonKernels", *arguments: Any, **keywords: Any) -> Any:
         if name not in self.failed:
             try:
@@ -25,7 +29,7 @@ def _or_plain(fused: Callable[..., Any]) -> Any:
                     raise
                 self.on_failure(str(error))
                 self.failed.add(name)
-        return getattr(Kernels, name)(*arguments, **keywords)
+        return getattr(super(TritonKernels, self), name)(*arguments, **keywords)
 
     return method
 
@@ -46,10 +50,15 @@ class TritonKernels(Kernels):
     log_row_sums = _or_plain(pairs.log_row_sums)
     spread = _or_plain(mesh.spread)
     read = _or_plain(mesh.read)
+    sort_into_cells = _or_plain(near.sort_into_cells)
     near_field = _or_plain(near.near_field)
-    add_fields = _or_plain(fields.add_fields)
+    grid_repulsion = _or_plain(grid.grid_repulsion)
     walk = _or_plain(tree.walk)
     update = _or_plain(update.update)
+
+    def searcher(self, points: Tensor, power: float) -> Search:
+        """Where no product serves, the scan subtracts: torch's `cdist` would take a block of threads for each pair."""
+        return ProductSearch(points, power, self.scanner)
 
 
 def trial_launch(device: torch.device) -> None:

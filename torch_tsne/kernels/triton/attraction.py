@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import offset, separation, store_force
+from torch_tsne.kernels.triton.points import aligned, offset, separation, store_force
 from torch_tsne.kernels.triton.similarity import log_weight, slope, tail_kind
 
 PIECE = 64  # entries of one row that are summed at once: at perplexity 30, a row has two or three pieces
-PIECES = 8  # pieces per program of one warp, whose sums then need no shared memory
-FAN = 32  # partial sums that are added at once: one such launch serves rows of up to 2,048 entries
+LANES = 8  # threads that share a piece: they read P in the 32 bytes that a card fetches at least
+PIECES = 4  # pieces per program of one warp, whose sums then need no shared memory
+FAN = 32  # partial sums that a thread adds: one such launch serves rows of up to 2,048 entries
 SUMS = 128  # results per program, one for each thread
 
 
@@ -62,25 +63,34 @@ def _attract(
     TAIL: tl.constexpr,
     PIECE: tl.constexpr,
     PIECES: tl.constexpr,
+    LANES: tl.constexpr,
 ) -> None:
     dof = real(dof_bits, y)
-    piece = block_indices(PIECES)
-    wanted = piece < pieces
+    piece, lane = block_indices(PIECES), tl.arange(0, LANES)[None, :]
     known = tl.minimum(piece, pieces - 1)[:, None]
-    entry = tl.load(bounds + known) + tl.arange(0, PIECE)[None, :]
-    present = entry < tl.load(bounds + known + 1)
-    i = tl.load(rows + known).to(tl.int64)
-    j = tl.where(present, tl.load(columns + entry, mask=present, other=0).to(tl.int64), i)
-    p = tl.load(values + entry, mask=present, other=0)
-    s, o0, o1, o2 = separation(y, i, j, D)
-    pull = p * slope(s, dof, TAIL)
-    results = sums + piece * WIDTH
-    store_force(results, wanted, tl.sum(pull * o0, 1), tl.sum(pull * o1, 1), tl.sum(pull * o2, 1), D)
-    if D > 3:
-        for axis in range(3, D):
-            tl.store(results + axis, tl.sum(pull * offset(y, i, j, axis, D), 1), mask=wanted)
+    first = tl.load(bounds + known)
+    length = (tl.load(bounds + known + 1) - first).to(tl.int32)
+    i = tl.load(rows + known)
+    own_columns, own_values = columns + first + lane, values + first + lane
+    results, wanted = sums + piece * WIDTH, piece < pieces
+    energy = tl.full([PIECES, LANES], 0, dof.dtype)
+    f0, f1, f2 = energy, energy, energy
+    for step in tl.static_range(0, PIECE, LANES):
+        present = lane < length - step
+        j = tl.load(own_columns + step, mask=present, other=i).to(tl.int64)
+        p = tl.load(own_values + step, mask=present, other=0)
+        s, o0, o1, o2 = separation(y, i.to(tl.int64), y, j, None, D)
+        pull = p * slope(s, dof, TAIL)
+        f0, f1, f2 = f0 + pull * o0, f1 + pull * o1, f2 + pull * o2
+        if WIDTH > D:
+            energy -= p * log_weight(s, dof, TAIL)
+        if D > 3:
+            tl.static_assert(LANES == PIECE)
+            for axis in range(3, D):
+                tl.store(results + axis, tl.sum(pull * offset(y, i.to(tl.int64), y, j, None, axis, D), 1), mask=wanted)
+    store_force(results, wanted, tl.sum(f0, 1), tl.sum(f1, 1), tl.sum(f2, 1), D)
     if WIDTH > D:
-        tl.store(results + D, tl.sum(-p * log_weight(s, dof, TAIL), 1), mask=wanted)
+        tl.store(results + D, tl.sum(energy, 1), mask=wanted)
 
 
 @kernel
@@ -90,15 +100,17 @@ def _add_pieces(
     sums: tl.tensor,
     pieces: tl.int64,
     WIDTH: tl.constexpr,
-    FAN: tl.constexpr,
     SUMS: tl.constexpr,
 ) -> None:
     place = block_indices(SUMS)
-    piece = tl.minimum(place // WIDTH, pieces - 1)[None, :]
-    part = tl.load(bounds + piece) + tl.arange(0, FAN)[:, None]
-    present = part < tl.load(bounds + piece + 1)
-    terms = tl.load(parts + part * WIDTH + (place % WIDTH)[None, :], mask=present, other=0)
-    tl.store(sums + place, tl.sum(terms, 0), mask=place < pieces * WIDTH)
+    piece = tl.minimum(place // WIDTH, pieces - 1)
+    first = tl.load(bounds + piece)
+    count, own = (tl.load(bounds + piece + 1) - first).to(tl.int32), parts + first * WIDTH + place % WIDTH
+    total = tl.full([SUMS], 0, sums.dtype.element_ty)
+    for part in range(tl.max(count, 0)):
+        total += tl.load(own, mask=part < count, other=0)
+        own += WIDTH
+    tl.store(sums + place, total, mask=place < pieces * WIDTH)
 
 
 def attraction(P: SparseRows, y: Tensor, dof: float, with_energy: bool) -> tuple[Tensor, Tensor | None]:
@@ -117,17 +129,18 @@ def _row_sums(P: SparseRows, y: Tensor, dof: float, width: int) -> Tensor:
     launch(
         _attract,
         (triton.cdiv(len(rows), PIECES),),
-        *(y.contiguous(), P.columns.contiguous(), P.values.contiguous(), rows, entry_bounds, sums),
+        *(aligned(y), P.columns.contiguous(), P.values.contiguous(), rows, entry_bounds, sums),
         *(len(rows), float(dof)),
         D=y.shape[1],
         WIDTH=width,
         TAIL=tail_kind(dof),
         PIECE=PIECE,
         PIECES=PIECES,
+        LANES=LANES if y.shape[1] <= 3 else PIECE,
         num_warps=1,
     )
     for bounds in later_bounds:
         parts, sums = sums, y.new_empty(len(bounds) - 1, width)
         programs = (triton.cdiv(sums.numel(), SUMS),)
-        launch(_add_pieces, programs, parts, bounds, sums, len(sums), WIDTH=width, FAN=FAN, SUMS=SUMS)
+        launch(_add_pieces, programs, parts, bounds, sums, len(sums), WIDTH=width, SUMS=SUMS)
     return sums

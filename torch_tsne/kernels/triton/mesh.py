@@ -13,8 +13,14 @@ SPREAD_TAPS = 1024  # taps per program; a point's taps are on neighbouring threa
 READ_POINTS = 128  # points per program, one for each thread
 
 
-def _three(values: tuple[int, ...]) -> tuple[int, ...]:
+def three(values: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a value for each of three axes."""
     return (*values, 1, 1)[:3]
+
+
+def frame(grid: Grid, y: Tensor) -> tuple[Tensor | float, ...]:
+    """Return a grid's origin, spacing and three lengths, as kernels take them."""
+    return grid.origin.to(y.dtype).contiguous(), float(grid.spacing), *three(grid.shape)
 
 
 @triton.jit
@@ -53,9 +59,11 @@ def _spread(
     y: tl.tensor,
     origin: tl.tensor,
     charges: tl.tensor,
+    order: tl.tensor,
+    ordered: tl.tensor,
     n: tl.int64,
-    spacing_bits: tl.int64,
     unit_bits: tl.int64,
+    spacing_bits: tl.int64,
     length0: tl.int64,
     length1: tl.int64,
     length2: tl.int64,
@@ -67,6 +75,10 @@ def _spread(
     spacing = real(spacing_bits, y)
     point = block_indices(POINTS)[:, None]
     i, tap = tl.minimum(point, n - 1), tl.arange(0, TAPS)[None, :]
+    if order is not None:
+        i = tl.load(order + i)
+        is_axis = (point < n) & (tap < D)
+        tl.store(ordered + point * D + tap, tl.load(y + i * D + tap, mask=is_axis, other=0), mask=is_axis)
     node0, spline0, _slope0 = _taps(y, origin, i, tap, spacing, length0, 0, D)
     node1, spline1, _slope1 = _taps(y, origin, i, tap, spacing, length1, 1, D)
     node2, spline2, _slope2 = _taps(y, origin, i, tap, spacing, length2, 2, D)
@@ -76,22 +88,55 @@ def _spread(
     )
 
 
-def spread(y: Tensor, grid: Grid) -> Tensor:
-    """See `plain.mesh.spread`. Charges are added as integers, so their order does not show in the sum."""
-    n, d = y.shape
+def add_charges(
+    charges: Tensor, y: Tensor, grid: Grid, order: Tensor | None = None, ordered: Tensor | None = None
+) -> float:
+    """Add the points' charges as integers, whose order does not show in a sum, and return what one stands for.
+
+    With an `order`, y[order] is written to `ordered` on the way.
+    """
+    (n, d), (origin, *geometry) = y.shape, frame(grid, y)
     unit = 2.0 ** (63 - n.bit_length())  # a point gives a node at most ⅔ of a unit, so no sum overflows
-    charges = y.new_zeros(grid.shape, dtype=torch.int64)
     points = SPREAD_TAPS // 4**d
-    launch(
-        _spread,
-        (triton.cdiv(n, points),),
-        *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), charges),
-        *(n, float(grid.spacing), unit, *_three(grid.shape)),
-        D=d,
-        TAPS=4**d,
-        POINTS=points,
-    )
-    return charges * torch.tensor(1 / unit, dtype=y.dtype, device="cpu")  # one launch converts and scales
+    arguments = y.contiguous(), origin, charges, order, ordered, n, unit, *geometry
+    launch(_spread, (triton.cdiv(n, points),), *arguments, D=d, TAPS=4**d, POINTS=points)
+    return 1 / unit
+
+
+def spread(y: Tensor, grid: Grid) -> Tensor:
+    """See `plain.mesh.spread`."""
+    charges = y.new_zeros(grid.shape, dtype=torch.int64)
+    share = add_charges(charges, y, grid)
+    return charges * torch.tensor(share, dtype=y.dtype, device="cpu")  # one launch converts and scales
+
+
+@triton.jit
+def field_at(
+    y: tl.tensor,
+    origin: tl.tensor,
+    potential: tl.tensor,
+    i: tl.tensor,
+    spacing: tl.tensor,
+    length0: tl.tensor,
+    length1: tl.tensor,
+    length2: tl.tensor,
+    stride0: tl.tensor,
+    stride1: tl.tensor,
+    stride2: tl.tensor,
+    D: tl.constexpr,
+    TAPS: tl.constexpr,
+) -> tuple:
+    """Return three components of the force on the points i, and their z."""
+    tl.static_assert(D <= 3)
+    tap = tl.arange(0, TAPS)[:, None]
+    node0, spline0, slope0 = _taps(y, origin, i[None, :], tap, spacing, length0, 0, D)
+    node1, spline1, slope1 = _taps(y, origin, i[None, :], tap, spacing, length1, 1, D)
+    node2, spline2, slope2 = _taps(y, origin, i[None, :], tap, spacing, length2, 2, D)
+    values = tl.load(potential + node0 * stride0 + node1 * stride1 + node2 * stride2)
+    f0 = -0.5 * tl.sum(values * slope0 * spline1 * spline2, 0)
+    f1 = -0.5 * tl.sum(values * spline0 * slope1 * spline2, 0)
+    f2 = -0.5 * tl.sum(values * spline0 * spline1 * slope2, 0)
+    return f0, f1, f2, tl.sum(values * spline0 * spline1 * spline2, 0)
 
 
 @kernel
@@ -113,32 +158,19 @@ def _read(
     TAPS: tl.constexpr,
     POINTS: tl.constexpr,
 ) -> None:
-    tl.static_assert(D <= 3)
-    spacing = real(spacing_bits, y)
-    point = block_indices(POINTS)
-    i, tap = tl.minimum(point, n - 1)[None, :], tl.arange(0, TAPS)[:, None]
-    node0, spline0, slope0 = _taps(y, origin, i, tap, spacing, length0, 0, D)
-    node1, spline1, slope1 = _taps(y, origin, i, tap, spacing, length1, 1, D)
-    node2, spline2, slope2 = _taps(y, origin, i, tap, spacing, length2, 2, D)
-    values = tl.load(potential + node0 * stride0 + node1 * stride1 + node2 * stride2)
-    f0 = -0.5 * tl.sum(values * slope0 * spline1 * spline2, 0)
-    f1 = -0.5 * tl.sum(values * spline0 * slope1 * spline2, 0)
-    f2 = -0.5 * tl.sum(values * spline0 * spline1 * slope2, 0)
+    point, spacing = block_indices(POINTS), real(spacing_bits, y)
+    i = tl.minimum(point, n - 1)
+    f0, f1, f2, total = field_at(
+        y, origin, potential, i, spacing, length0, length1, length2, stride0, stride1, stride2, D, TAPS
+    )
     store_force(force + point * D, point < n, f0, f1, f2, D)
-    tl.store(z + point, tl.sum(values * spline0 * spline1 * spline2, 0), mask=point < n)
+    tl.store(z + point, total, mask=point < n)
 
 
 def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
     """See `plain.mesh.read`."""
-    n, d = y.shape
+    (n, d), (origin, *geometry) = y.shape, frame(grid, y)
     field = empty_field(y, n)
-    launch(
-        _read,
-        (triton.cdiv(n, READ_POINTS),),
-        *(y.contiguous(), grid.origin.to(y.dtype).contiguous(), potential, *field),
-        *(n, float(grid.spacing), *_three(grid.shape), *_three(potential.stride())),
-        D=d,
-        TAPS=4**d,
-        POINTS=READ_POINTS,
-    )
+    arguments = y.contiguous(), origin, potential, *field, n, *geometry, *three(potential.stride())
+    launch(_read, (triton.cdiv(n, READ_POINTS),), *arguments, D=d, TAPS=4**d, POINTS=READ_POINTS)
     return field

@@ -1,15 +1,51 @@
 """The near field. A program of one warp takes a group of points through its runs of candidates."""
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from torch_tsne.kernels.layouts import GROUP, SUBCELLS, Cells, Field, Lattice
+from torch_tsne.kernels.plain.mesh import by_cell
 from torch_tsne.kernels.similarity import taylor
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import coordinates, empty_field, store_force
+from torch_tsne.kernels.triton.mesh import three
+from torch_tsne.kernels.triton.points import aligned, empty_field, run_of, separation, store_force
 from torch_tsne.kernels.triton.similarity import tail_kind, weight_and_push
 
 SOURCES = 16  # candidates that a group meets at once
+POINTS = 512  # per program that finds their cells
+
+
+@kernel
+def _find_cells(
+    y: tl.tensor,
+    origin: tl.tensor,
+    density: tl.tensor,
+    cells: tl.tensor,
+    n: tl.int64,
+    length0: tl.int64,
+    length1: tl.int64,
+    length2: tl.int64,
+    D: tl.constexpr,
+    POINTS: tl.constexpr,
+) -> None:
+    point, cell = block_indices(POINTS), tl.full([POINTS], 0, tl.int64)
+    for axis in tl.static_range(D):
+        length = length0 if axis == 0 else length1 if axis == 1 else length2
+        place = tl.load(y + point * D + axis, mask=point < n, other=0) - tl.load(origin + axis)
+        place *= tl.load(density + axis)
+        place = tl.minimum(tl.where(place > 0, place, 0), (length - 1).to(place.dtype))  # NaN becomes 0
+        cell = cell * length + place.to(tl.int64)
+    tl.store(cells + point, cell.to(tl.int32), mask=point < n)
+
+
+def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
+    """See `plain.mesh.sort_into_cells`."""
+    (n, d), cell = y.shape, y.new_empty(len(y), dtype=torch.int32)
+    arguments = y.detach().contiguous(), lattice.origin.contiguous(), lattice.density.contiguous(), cell, n
+    launch(_find_cells, (triton.cdiv(n, POINTS),), *arguments, *three(lattice.shape), D=d, POINTS=POINTS)
+    return by_cell(y, cell, lattice)
 
 
 @kernel
@@ -44,7 +80,6 @@ def _near_field(
     lowest_cell = tl.load(cell + tl.min(members, 0))
     highest_cell = tl.load(cell + tl.max(members, 0))
     i = members[None, :]
-    y0, y1, y2 = coordinates(y, i, D)
     total = tl.full([SOURCES, GROUP], 0, dof.dtype)
     f0, f1, f2 = total, total, total
     done = tl.full([], 0, tl.int64)
@@ -53,12 +88,10 @@ def _near_field(
         low = tl.load(starts + tl.minimum(tl.maximum(lowest_cell + strip - SUBCELLS, 0), cell_count))
         high = tl.load(starts + tl.minimum(tl.maximum(highest_cell + strip + SUBCELLS + 1, 0), cell_count))
         for start in range(tl.maximum(low, done), high, SOURCES):
-            j = start + tl.arange(0, SOURCES).to(tl.int64)[:, None]
-            x0, x1, x2 = coordinates(y, tl.minimum(j, high - 1), D)
-            o0, o1, o2 = y0 - x0, y1 - x1, y2 - x2
-            s = o0 * o0 + o1 * o1 + o2 * o2
+            j, present, counts = run_of(i, start, high, SOURCES)
+            s, o0, o1, o2 = separation(y, i, y + start * D, j, present, D)
             v = limit - s
-            counts = (v > 0) & (j < high) & (j != i)
+            counts &= v > 0
             w, push = weight_and_push(s, dof, TAIL)
             total += tl.where(counts, w - (c0 + v * (c1 + v * (c2 + v * c3))), 0)
             push = tl.where(counts, push - (c1 + v * (2 * c2 + v * (3 * c3))), 0)
@@ -75,7 +108,7 @@ def near_field(cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field
     launch(
         _near_field,
         (triton.cdiv(len(rows), GROUP),),
-        *(each.contiguous() for each in (cells.y, cells.cell, cells.starts, lattice.strips, *field)),
+        *(each.contiguous() for each in (aligned(cells.y), cells.cell, cells.starts, lattice.strips, *field)),
         *(rows.start, len(rows), lattice.size, len(lattice.strips), float(dof), limit, *taylor(limit, dof)),
         D=cells.y.shape[1],
         TAIL=tail_kind(dof),

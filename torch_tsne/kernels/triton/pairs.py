@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_tsne.kernels.layouts import Field
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import empty_field, offset, separation
+from torch_tsne.kernels.triton.points import aligned, empty_field, offset, run_of, separation
 from torch_tsne.kernels.triton.similarity import tail_kind, weight_and_push
 
 TARGETS = 128  # points per program, one for each thread
@@ -48,26 +48,28 @@ def _all_pairs(
     force = tl.full([AXES, TARGETS], 0, dof.dtype)
     z = tl.full([TARGETS], 0, dof.dtype)
     for start in range(part * span, tl.minimum(part * span + span, n), SOURCES):
-        source = start + tl.arange(0, SOURCES).to(tl.int64)[:, None]
-        j = tl.minimum(source, n - 1)
-        s, _o0, _o1, _o2 = separation(y, i, j, D)
+        j, present, counts = run_of(i, start, n, SOURCES)
+        s, o0, o1, o2 = separation(y, i, y + start * D, j, present, D)
         if log_sums is None:
             w, push = weight_and_push(s, dof, TAIL)
         else:
             # Neither exponent is positive, unless a huge s was rounded differently in `log_sums`.
             w = 0.5 * tl.exp(tl.minimum(-s - tl.load(log_sums + i), 0))
-            w += 0.5 * tl.exp(tl.minimum(-s - tl.load(log_sums + j), 0))
+            w += 0.5 * tl.exp(tl.minimum(-s - tl.load(log_sums + start + j, mask=present, other=0), 0))
             push = w
-        counts = (source < n) & (source != i)
         z += tl.sum(tl.where(counts, w, 0), 0)
         push = tl.where(counts, push, 0)
         for k in tl.static_range(AXES):
             if k < D:
-                along = offset(y, i, j, k if D <= AXES else tl.minimum(first_axis + k, D - 1), D)
+                if k < 3 and D <= AXES:
+                    along = o0 if k == 0 else o1 if k == 1 else o2
+                else:
+                    axis = k if D <= AXES else tl.minimum(first_axis + k, D - 1)
+                    along = offset(y, i, y + start * D, j, present, axis, D)
                 force = tl.where(slot == k, force + tl.sum(push * along, 0)[None, :], force)
     results = parts + part * m * (D + 1)
-    axis = first_axis + slot
-    tl.store(results + row[None, :] * D + axis, force, mask=(row[None, :] < m) & (axis < D))
+    axes = first_axis + slot
+    tl.store(results + row[None, :] * D + axes, force, mask=(row[None, :] < m) & (axes < D))
     tl.store(results + m * D + row, z, mask=row < tl.where(first_axis == 0, m, 0))
 
 
@@ -82,7 +84,7 @@ def all_pairs(y: Tensor, rows: range, dof: float, log_sums: Tensor | None = None
     launch(
         _all_pairs,
         (blocks, spans, triton.cdiv(d, axes)),
-        *(y.contiguous(), None if log_sums is None else log_sums.contiguous(), parts),
+        *(aligned(y), None if log_sums is None else log_sums.contiguous(), parts),
         *(n, rows.start, m, span, float(dof)),
         D=d,
         TAIL=tail_kind(dof),
@@ -113,9 +115,9 @@ def _log_row_sums(
     least = tl.full([TARGETS], 1e38, y.dtype.element_ty)
     total = tl.full([TARGETS], 0, y.dtype.element_ty)
     for start in range(part * span, tl.minimum(part * span + span, n), SOURCES):
-        source = start + tl.arange(0, SOURCES).to(tl.int64)[:, None]
-        s, _o0, _o1, _o2 = separation(y, i, tl.minimum(source, n - 1), D)
-        s = tl.where((source < n) & (source != i), s, float("inf"))
+        j, present, counts = run_of(i, start, n, SOURCES)
+        s, _o0, _o1, _o2 = separation(y, i, y + start * D, j, present, D)
+        s = tl.where(counts, s, float("inf"))
         lower = tl.minimum(least, tl.min(s, 0))
         total = total * tl.exp(lower - least) + tl.sum(tl.exp(lower[None, :] - s), 0)
         least = lower
@@ -129,6 +131,6 @@ def log_row_sums(y: Tensor, rows: range) -> Tensor:
         return y.new_empty(0)
     blocks, spans, span = _spans(n, m)
     parts = y.new_empty(spans, m)
-    arguments = y.contiguous(), parts, n, rows.start, m, span
+    arguments = aligned(y), parts, n, rows.start, m, span
     launch(_log_row_sums, (blocks, spans), *arguments, D=d, TARGETS=TARGETS, SOURCES=SOURCES)
     return parts.logsumexp(dim=0)

@@ -2,7 +2,7 @@
 
 The visits, each of a query to a cell, are sorted by cell. A program takes a few consecutive ones through the tiles of
 their cells, as a rule one or two. Offsets from the cell's centre are scaled to unit length and multiplied in half
-precision, on the tensor cores. Where that is too coarse, or the norm is another, points are subtracted instead.
+precision, on the tensor cores. Older cards multiply them in float32. Where that is too coarse, or the norm is another, points are subtracted instead.
 """
 
 import math
@@ -14,10 +14,14 @@ from torch import Tensor
 
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.kernels.partition import by_distance
-from torch_tsne.kernels.plain.scan import ASKERS, TILE, BatchedScan
+from torch_tsne.kernels.plain.scan import BatchedScan
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch
 
-AXES = 32  # features that a program reads at once
+ASKERS = 64  # visits per program, which meet ...
+TILE = 64  # ... this many members at a time
+AXES = 16  # features that a product takes at once
+HALF_PRODUCTS = (8, 0)  # below this compute capability, some releases of Triton fail on them, or give zeros
+WORD = tl.constexpr(4)  # scores that one instruction stores. A cell's take whole words of a query's row
 ROWS = 128  # queries or results per program, one for each thread
 TILES_PER_PROGRAM = 8  # a larger cell is shared among several programs, ...
 MOST_SHARES = 256  # ... up to this many
@@ -27,25 +31,47 @@ def _norm_name(power: float) -> str:
     return {1: "sum", 2: "squares", math.inf: "largest"}[power]
 
 
-@triton.jit
-def _offsets(
-    rows: tl.tensor, names: tl.tensor, centre: tl.tensor, first: tl.tensor, d: tl.tensor, AXES: tl.constexpr
-) -> tl.tensor:
-    """Return AXES features of rows[names] − centre, with zeros past the last."""
-    axis = first + tl.arange(0, AXES).to(tl.int64)[None, :]
-    values = tl.load(rows + names[:, None] * d + axis, mask=axis < d, other=0)
-    return values - tl.load(centre + axis, mask=axis < d, other=0)
+def multiplies_halves(device: torch.device) -> bool:
+    """Return whether Triton's half-precision products are right on the device."""
+    is_nvidia = device.type == "cuda" and not torch.version.hip
+    return not is_nvidia or torch.cuda.get_device_capability(device) >= HALF_PRODUCTS
 
 
 @triton.jit
+def _offsets(rows: tl.tensor, centres: tl.tensor, axis: tl.tensor, rest: tl.tensor) -> tl.tensor:
+    """Return some features of rows − centres, which are pointers, with zeros from the feature `rest` on."""
+    return tl.load(rows + axis, mask=axis < rest, other=0) - tl.load(centres + axis, mask=axis < rest, other=0)
+
+
+@triton.jit
+def _inverse(length: tl.tensor) -> tl.tensor:
+    return 1 / tl.maximum(length, 1e-30)
+
+
+@kernel
 def _lengths(
-    rows: tl.tensor, names: tl.tensor, centre: tl.tensor, d: tl.tensor, SIZE: tl.constexpr, AXES: tl.constexpr
-) -> tl.tensor:
-    squares = tl.full([SIZE, AXES], 0, tl.float32)
+    lengths: tl.tensor,
+    rows: tl.tensor,
+    names: tl.tensor,
+    centres: tl.tensor,
+    cells: tl.tensor,
+    total: tl.int64,
+    repeats: tl.int64,
+    runs: tl.int64,
+    RUN: tl.constexpr,
+    ROWS: tl.constexpr,
+    AXES: tl.constexpr,
+) -> None:
+    """Write the length of each rows[names // repeats] − centres[cells]."""
+    slot, d = block_indices(ROWS), runs * RUN
+    held = tl.minimum(slot, total - 1)[:, None]
+    row = rows + (tl.load(names + held).to(tl.int32) // repeats.to(tl.int32)).to(tl.int64) * d
+    centre = centres + tl.maximum(tl.load(cells + held), 0).to(tl.int64) * d
+    squares = tl.full([ROWS, AXES], 0, tl.float32)
     for first in range(0, d, AXES):
-        offset = _offsets(rows, names, centre, first, d, AXES)
+        offset = _offsets(row + first, centre + first, tl.arange(0, AXES)[None, :], (d - first).to(tl.int32))
         squares += offset * offset
-    return tl.sqrt(tl.sum(squares, 1))
+    tl.store(lengths + slot, tl.sqrt(tl.sum(squares, 1)), mask=slot < total)
 
 
 @triton.jit
@@ -71,7 +97,7 @@ def _lay_out(
     probe_stride: tl.int64,
     ROWS: tl.constexpr,
 ) -> None:
-    """Write each visit's cell, and where its members begin in the query's row of scores."""
+    """Write each visit's cell, and the word at which its members begin in the query's row of scores."""
     query = block_indices(ROWS)
     filled = tl.full([ROWS], 0, tl.int64)
     for probe in range(count):
@@ -79,7 +105,8 @@ def _lay_out(
         cell = tl.load(probes + place, mask=query < m, other=-1).to(tl.int64)
         tl.store(visited + query * count + probe, cell.to(tl.int32), mask=query < m)
         tl.store(begins + query * count + probe, filled, mask=query < m)
-        filled += tl.load(starts + cell + 1) - tl.load(starts + tl.maximum(cell, 0))  # 0 for cell −1
+        size = tl.load(starts + cell + 1) - tl.load(starts + tl.maximum(cell, 0))  # 0 for cell −1
+        filled += (size + WORD - 1) // WORD
 
 
 @kernel
@@ -94,52 +121,58 @@ def _scan(
     members: tl.tensor,
     starts: tl.tensor,
     centres: tl.tensor,
+    reaches: tl.tensor,
+    lengths: tl.tensor,
     total: tl.int64,
     count: tl.int64,
-    width: tl.int64,
-    d: tl.int64,
+    words: tl.int64,
+    runs: tl.int64,
     shares: tl.int64,
     NORM: tl.constexpr,
-    ROUNDED: tl.constexpr,
+    HALF: tl.constexpr,
+    RUN: tl.constexpr,
     ASKERS: tl.constexpr,
     TILE: tl.constexpr,
     AXES: tl.constexpr,
 ) -> None:
-    slot, share = block_indices(ASKERS), tl.program_id(1).to(tl.int64)
+    """Write the scores: by products if the visits' `reaches` and the members' `lengths` are given."""
+    slot, share, d = block_indices(ASKERS), tl.program_id(1).to(tl.int64), runs * RUN
     held = tl.minimum(slot, total - 1)
-    cells, visit = tl.load(visited + held).to(tl.int64), tl.load(visits + held)
-    query = visit // count
-    place, itself = query * width + tl.load(begins + visit), tl.load(own + query)
+    cells, visit = tl.load(visited + held), tl.load(visits + held)
+    query = visit.to(tl.int32) // count.to(tl.int32)
+    asking = queries + query.to(tl.int64) * d
     last = tl.max(cells, 0)
     cell = tl.min(tl.where(cells < 0, last + 1, cells), 0)
     while cell <= last:
-        low, centre = tl.load(starts + cell), centres + cell * d
+        low, centre = tl.load(starts + cell), centres + cell.to(tl.int64) * d
         size = tl.load(starts + cell + 1) - low
-        asks = (cells == cell) & (slot < total)
-        if share * TILE < size:
-            if ROUNDED:
-                reach = _lengths(queries, query, centre, d, ASKERS, AXES)[:, None]
-            for tile in range(share * TILE, size, shares * TILE):
-                column = tile + tl.arange(0, TILE).to(tl.int64)
-                names = tl.load(members + low + tl.minimum(column, size - 1))
-                sums = tl.full([ASKERS, TILE], 0, scores.dtype.element_ty)
-                if ROUNDED:
-                    length = _lengths(points, names, centre, d, TILE, AXES)
-                    for axis in range(0, d, AXES):
-                        a = _offsets(queries, query, centre, axis, d, AXES) * (1 / tl.maximum(reach, 1e-30))
-                        b = _offsets(points, names, centre, axis, d, AXES)
-                        b *= (1 / tl.maximum(length, 1e-30))[:, None]
-                        sums = tl.dot(a.to(tl.float16), tl.trans(b.to(tl.float16)), sums)
-                    sums = tl.maximum(
-                        reach * reach + length[None, :] * (length[None, :] - 2 * reach * sums), 0
-                    )
-                else:
-                    for axis in range(d):
-                        a, b = tl.load(queries + query * d + axis), tl.load(points + names * d + axis)
+        for tile in range(share * TILE, size, shares * TILE):
+            column, left = tl.arange(0, TILE), (size - tile).to(tl.int32)
+            names = tl.load(members + low + tile + column, mask=column < left, other=0)
+            found = points + names * d
+            sums = tl.full([ASKERS, TILE], 0, scores.dtype.element_ty)
+            if lengths is not None:
+                reach = tl.load(reaches + held)[:, None]
+                length = tl.load(lengths + low + tile + column, mask=column < left, other=1)[None, :]
+                for first in range(0, d, AXES):
+                    axis, rest = tl.arange(0, AXES), (d - first).to(tl.int32)
+                    a = _offsets(asking[:, None] + first, centre + first, axis[None, :], rest) * _inverse(reach)
+                    b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest) * _inverse(length)
+                    if HALF:
+                        sums = tl.dot(a.to(tl.float16), b.to(tl.float16), sums)
+                    else:
+                        sums = tl.dot(a, b, sums, input_precision="ieee")
+                sums = tl.maximum(reach * reach + length * (length - 2 * reach * sums), 0)
+            else:
+                for first in range(0, d, RUN):
+                    for axis in tl.static_range(RUN):
+                        a, b = tl.load(asking + first + axis), tl.load(found + first + axis)
                         sums = _accumulate(sums, a[:, None] - b[None, :], NORM)
-                counts = asks[:, None] & (column < size)[None, :] & (itself[:, None] != names[None, :])
-                distances = tl.sqrt(sums) if NORM == "squares" else sums
-                tl.store(scores + place[:, None] + column[None, :], distances, mask=counts)
+            counts = (column < left)[None, :] & (tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :])
+            distances = tl.where(counts, tl.sqrt(sums) if NORM == "squares" else sums, float("inf"))
+            row = scores + (query.to(tl.int64) * words + tl.load(begins + visit)) * WORD + tile
+            asks = ((cells == cell) & (slot < total))[:, None] & (column // WORD < (left + WORD - 1) // WORD)[None, :]
+            tl.store(row[:, None] + column[None, :], distances, mask=asks)
         cell = tl.min(tl.where(cells > cell, cells, last + 1), 0)
 
 
@@ -166,10 +199,10 @@ def _name(
     high = low + count
     for _ in range(halvings):  # to the last visit that begins at or before the column
         middle = (low + high) // 2
-        is_before = tl.load(begins + middle) <= column
+        is_before = tl.load(begins + middle) * WORD <= column
         low, high = tl.where(is_before, middle, low), tl.where(is_before, high, middle)
     first = tl.load(starts + tl.load(visited + low).to(tl.int64), mask=exists, other=0)
-    name = tl.load(members + first + column - tl.load(begins + low), mask=exists, other=-1)
+    name = tl.load(members + first + column - tl.load(begins + low) * WORD, mask=exists, other=-1)
     tl.store(names + result, name.to(tl.int32), mask=result < total)
 
 
@@ -200,6 +233,18 @@ def _measure(
     tl.store(distances + pair, tl.where(name < 0, float("inf"), norms), mask=pair < count)
 
 
+def _run(points: Tensor) -> int:
+    """Return how many features one instruction can load. Any other number of features compiles nothing new."""
+    return 1 if points.shape[1] % 4 else 4
+
+
+def _offset_lengths(rows: Tensor, names: Tensor, repeats: int, centres: Tensor, cells: Tensor) -> Tensor:
+    lengths, run = rows.new_empty(len(names)), _run(rows)
+    arguments = lengths, rows, names, centres, cells, len(names), repeats, rows.shape[1] // run
+    launch(_lengths, (triton.cdiv(len(names), TILE),), *arguments, RUN=run, ROWS=TILE, AXES=8)
+    return lengths
+
+
 def scan_cells(
     scan: BatchedScan, queries: Tensor, probes: Tensor, own: Tensor, k: int, width: int
 ) -> Nearest:
@@ -209,19 +254,30 @@ def scan_cells(
     visited, begins = (probes.new_empty(m * count, dtype=kind) for kind in (torch.int32, torch.int64))
     layout = probes, starts, visited, begins, m, count, *probes.stride()
     launch(_lay_out, (triton.cdiv(m, ROWS),), *layout, ROWS=ROWS)
-    scores = queries.new_full((m, width), torch.inf)
-    shares = min(MOST_SHARES, triton.cdiv(max(1, scan.widths[0]), TILE * TILES_PER_PROGRAM))
+    words = width // WORD.value + count
+    scores = queries.new_full((m, words * WORD.value), torch.inf)
+    shares = min(MOST_SHARES, triton.cdiv(max(1, min(width, scan.widths[0])), TILE * TILES_PER_PROGRAM))
+    (cells, visits), run = visited.sort(stable=True), _run(points)
+    reaches = lengths = None
+    if scan.is_rounded and points.dtype == torch.float32:
+        if "lengths" not in scan.cache:
+            homes = torch.searchsorted(starts[1:], torch.arange(len(members), device=starts.device), right=True, out_int32=True)
+            scan.cache["lengths"] = _offset_lengths(points, members, 1, centres, homes)
+        reaches, lengths = _offset_lengths(queries, visits, count, centres, cells), scan.cache["lengths"]
     launch(
         _scan,
         (triton.cdiv(m * count, ASKERS), shares),
-        *(scores, queries, own.contiguous(), *visited.sort(stable=True), begins),
-        *(points, members, starts, centres),
-        *(m * count, count, width, points.shape[1], shares),
+        *(scores, queries, own.contiguous(), cells, visits, begins),
+        *(points, members, starts, centres, reaches, lengths),
+        *(m * count, count, words, points.shape[1] // run, shares),
         NORM=_norm_name(scan.power),
-        ROUNDED=scan.is_rounded and points.dtype == torch.float32,
+        HALF=lengths is not None and multiplies_halves(points.device),
+        RUN=run,
         ASKERS=ASKERS,
         TILE=TILE,
         AXES=AXES,
+        num_warps=4 if lengths is not None and run > 1 else 8,  # the fewest that spill no register
+        num_stages=1,
     )
     best, columns = (part.contiguous() for part in scores.topk(k, dim=1, largest=False))
     names = visited.new_empty(m, k)
@@ -240,6 +296,6 @@ def rank(queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> N
         *(candidates.numel(), candidates.shape[1], points.shape[1]),
         NORM=_norm_name(power),
         PAIRS=TILE,
-        AXES=AXES,
+        AXES=2 * AXES,
     )
     return by_distance(distances, candidates)

@@ -25,14 +25,25 @@ def log_weight(s: tl.tensor, dof: tl.tensor, TAIL: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def _reciprocal(x: tl.tensor) -> tl.tensor:
+    """Return 1 / x for x > 0. In float32 this takes two instructions, where a division takes eight."""
+    if x.dtype == tl.float32:
+        root = tl.math.rsqrt(x)
+        result = root * root
+    else:
+        result = 1 / x
+    return result
+
+
+@triton.jit
 def slope(s: tl.tensor, dof: tl.tensor, TAIL: tl.constexpr) -> tl.tensor:
     """Return g = −d log w / ds."""
     if TAIL == "cauchy":
-        g = 1 / (1 + s)
+        g = _reciprocal(1 + s)
     elif TAIL == "gaussian":
         g = tl.full(s.shape, 1, s.dtype)
     else:
-        g = dof / (dof + s)
+        g = dof * _reciprocal(dof + s)
     return g
 
 
