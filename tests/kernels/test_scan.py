@@ -13,6 +13,7 @@ from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.kernels.numba import products
 from torch_tsne.kernels.partition import Partition
+from torch_tsne.kernels.plain import scan
 
 
 @pytest.fixture(params=["auto", "torch"])
@@ -58,6 +59,24 @@ def test_of_many_equal_distances_enough_distinct_points_are_kept(kernels, device
     assert (found.indices.sort().values.diff() > 0).all()
 
 
+def test_one_huge_cell_widens_only_the_queries_that_probe_it(monkeypatch):
+    monkeypatch.setattr(scan, "FEW_SCORES", 0)
+    sizes, rng, filled = torch.tensor([300] + [10] * 70), np.random.default_rng(0), []
+    points, own = torch.from_numpy(rng.normal(size=(1000, 3))), torch.arange(1000)
+    partition = Partition(points, own, torch.cat([own[:1], sizes.cumsum(0)]), torch.zeros(71, 3))
+    probes = torch.from_numpy(rng.permuted(np.tile(np.arange(-1, 71), (1000, 1)), axis=1)[:, :4])
+
+    def counted(batched, queries, *arguments):
+        filled.append(len(queries) * arguments[-1])
+        return scan.scan_cells(batched, queries, *arguments)
+
+    found = scan.BatchedScan(partition, 2, False, counted)(points, probes, 5, own)
+    allowed = (probes[:, :, None] == torch.repeat_interleave(sizes)).any(dim=1)
+    assert sum(filled) <= 2 * allowed.sum()
+    expected = torch.cdist(points, points).masked_fill(~allowed, math.inf).fill_diagonal_(math.inf)
+    torch.testing.assert_close(tuple(found), (expected.sort().values[:, :5], expected.argsort()[:, :5].int()))
+
+
 def test_offers_join_the_neighbours_if_they_are_new_and_near(kernels, device):
     def tensor(values, dtype=None):
         return torch.tensor(values, dtype=dtype, device=device)
@@ -85,10 +104,10 @@ def emitted(multiplier, machine):
     return parsed
 
 
-def as_vnni_would(builder, sums, query, points):
+def as_vnni_would(builder, sums, query, points, widen=ir.IRBuilder.zext):
     """`vpdpbusd` in words that every processor has: each sum gains four unsigned times signed bytes."""
     wide, lanes = ir.VectorType(ir.IntType(32), 4 * sums.type.count), sums.type.count
-    terms = builder.mul(builder.zext(query, wide), builder.sext(points, wide))
+    terms = builder.mul(widen(builder, query, wide), builder.sext(points, wide))
     for each in range(4):
         sums = builder.add(
             sums, builder.shuffle_vector(terms, terms, sums.type(list(range(each, 4 * lanes, 4))))
@@ -96,14 +115,21 @@ def as_vnni_would(builder, sums, query, points):
     return sums
 
 
+def as_sdot_would(builder, name, result, *operands):
+    assert name == f"llvm.aarch64.neon.sdot.v{result.count}i32.v{operands[1].type.count}i8"
+    return as_vnni_would(builder, *operands, widen=ir.IRBuilder.sext)
+
+
 @pytest.mark.parametrize("feature", products.MULTIPLIERS)
-def test_every_multiplier_gives_the_exact_products(feature):
-    multiplier, features = products.MULTIPLIERS[feature], binding.get_host_cpu_features().flatten()
-    if feature and feature not in features.split(","):
+def test_every_multiplier_gives_the_exact_products(monkeypatch, feature):
+    multiplier = products.MULTIPLIERS[feature]
+    if feature == "+dotprod" and feature not in products.FEATURES:
+        monkeypatch.setattr(products, "_call", as_sdot_would)
+    elif feature and feature not in products.FEATURES:
         if "vnni" not in feature:
             pytest.skip(f"this processor lacks {feature}")
         multiplier = multiplier._replace(add_products=as_vnni_would)
-    machine = binding.Target.from_default_triple().create_target_machine(features=features)
+    machine = binding.Target.from_default_triple().create_target_machine(features=",".join(products.FEATURES))
     engine = binding.create_mcjit_compiler(emitted(multiplier, machine), machine)
     engine.finalize_object()
     rng = np.random.default_rng(0)
@@ -139,3 +165,14 @@ def test_every_multiplier_gives_the_exact_products(feature):
 def test_each_instruction_compiles_for_a_processor_that_has_it(feature, processor, instruction):
     machine = binding.Target.from_default_triple().create_target_machine(cpu=processor)
     assert instruction in machine.emit_assembly(emitted(products.MULTIPLIERS[feature], machine))
+
+
+@pytest.mark.skipif(
+    not binding.get_process_triple().startswith(("aarch64", "arm64")), reason="needs ARM's LLVM"
+)
+@pytest.mark.parametrize(
+    ("processor", "found"), [("apple-m1", True), ("neoverse-n1", True), ("cortex-a72", False)]
+)
+def test_arms_dot_product_is_known_by_the_processors_name(monkeypatch, processor, found):
+    monkeypatch.setattr(products.config, "CPU_NAME", processor)
+    assert products._implied_features(["+neon"]) == ["+dotprod"] * found

@@ -66,11 +66,28 @@ def _vnni(builder: Any, sums: Any, query: Any, points: Any) -> Any:
     return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * sums.type.count}", sums.type, sums, *words)
 
 
+def _sdot(builder: Any, sums: Any, query: Any, points: Any) -> Any:
+    """ARM's registers hold four sums. Both factors count as signed, which no query's byte is large enough to notice."""
+
+    def lanes(first: Any, second: Any, places: range) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(_I32, len(places))(list(places)))
+
+    def half(which: int) -> Any:
+        parts = [
+            lanes(each, each, range(which * each.type.count // 2, (which + 1) * each.type.count // 2))
+            for each in (sums, query, points)
+        ]
+        return _call(builder, "llvm.aarch64.neon.sdot.v4i32.v16i8", parts[0].type, *parts)
+
+    return lanes(half(0), half(1), range(8))
+
+
 # By the feature that each needs, the quickest first. All give the same integers.
 MULTIPLIERS = {
     "+avx512vnni": Multiplier(4, 16, _I32, _vnni),
     "+avxvnni": Multiplier(4, 8, _I32, _vnni),
     "+avx2": Multiplier(2, 16, _I16, _avx2),
+    "+dotprod": Multiplier(4, 8, _I32, _sdot),
     "": Multiplier(1, 16, _I16, _portable),
 }
 
@@ -85,7 +102,32 @@ def _target_features() -> list[str]:
         return []
 
 
-MULTIPLIER = next(each for name, each in MULTIPLIERS.items() if name in ("", *_target_features()))
+_BYTE_PRODUCT = """
+declare i32 @llvm.vector.reduce.add.v16i32(<16 x i32>)
+define i32 @product(<16 x i8> %a, <16 x i8> %b) {
+  %x = sext <16 x i8> %a to <16 x i32>
+  %y = sext <16 x i8> %b to <16 x i32>
+  %terms = mul <16 x i32> %x, %y
+  %sum = call i32 @llvm.vector.reduce.add.v16i32(<16 x i32> %terms)
+  ret i32 %sum
+}
+"""
+
+
+def _implied_features(features: list[str]) -> list[str]:
+    """On ARM, LLVM may know of `sdot` only by the processor's name. So ask whether it would use that by itself."""
+    triple = binding.get_process_triple()
+    if not triple.startswith(("aarch64", "arm64")):
+        return features
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    name = config.CPU_NAME or binding.get_host_cpu_name()
+    machine = binding.Target.from_triple(triple).create_target_machine(name, ",".join(features))
+    return ["+dotprod"] if "sdot" in machine.emit_assembly(binding.parse_assembly(_BYTE_PRODUCT)) else []
+
+
+FEATURES = _implied_features(_target_features())
+MULTIPLIER = next(each for name, each in MULTIPLIERS.items() if name in ("", *FEATURES))
 DEPTH = MULTIPLIER.group
 
 
