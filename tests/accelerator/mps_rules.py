@@ -9,7 +9,7 @@ import torch
 NATIVE = """
     abs acos add addbmm addcdiv addcmul addmm addmv addr all amax amin aminmax any arange argmax argmin asin
     atan atan2 baddbmm bincount bitwise_and bitwise_not bitwise_or bitwise_xor bmm bucketize cat ceil clamp
-    clamp_max clamp_min complex conj_physical constant_pad_nd copysign cos cosh count_nonzero cumprod cumsum
+    clamp_max clamp_min complex conj_physical copysign cos cosh count_nonzero cumprod cumsum
     div dot empty empty_strided eq equal erf exp exp2 expm1 eye fft_c2c fft_c2r fft_r2c fill flip floor
     floor_divide fmax fmin fmod frac gather ge gt hypot index index_add index_fill index_put_impl index_select
     isin isnan le lerp linalg_vector_norm linspace local_scalar_dense log log10 log1p log2 log_softmax
@@ -41,6 +41,8 @@ def check(operation, name, arguments, keywords, tensors):
     if name == "cdist_forward":  # torch calls this for the Euclidean norm too, on up to 25 points
         if max(len(each) for each in tensors) > 25:
             raise RuntimeError("cdist holds all the differences at once on MPS")
+    elif name == "constant_pad_nd":
+        raise RuntimeError("pad can lose the values on MPS, from 65,536 of them on")
     elif name not in AVAILABLE:
         raise NotImplementedError(f"{name} is missing on MPS in torch 2.4, or is not known to be safe there")
     if not tensors:

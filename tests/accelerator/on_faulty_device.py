@@ -1,5 +1,7 @@
 """The first fit's check, on a stand-in that computes one thing wrongly. `test_stand_in.py` runs this file."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -74,6 +76,14 @@ def test_only_the_first_fit_of_a_route_is_checked_and_the_check_changes_nothing(
     assert ["check" in each.report_.seconds for each in (first, second, other)] == [True, False, True]
     np.testing.assert_array_equal(first.embedding_, second.embedding_)
     assert first.report_.force_error == second.report_.force_error
+
+
+def test_the_check_takes_logarithms_only_of_its_fixed_sample_of_pairs(log, monkeypatch):
+    monkeypatch.setattr(gradient, "Z_ROWS", 40)
+    monkeypatch.setattr(gradient, "Z_COLUMNS", 60)
+    log.host_sizes = Counter()
+    fit()
+    assert max(size for work, size in log.host_sizes.items() if work.startswith("log1p")) == 40 * 60
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def log(monkeypatch):
         (lambda i, x: x.index_put_((i,), x.clone(), accumulate=True), "not repeatable"),
         (lambda i, x: x.index_copy(0, i, x), "missing"),
         (lambda i, x: torch.cdist(x.repeat(9, 1), x, 1), "all the differences"),
+        (lambda i, x: torch.nn.functional.pad(i, (1, 0)), "lose the values"),
         (lambda i, x: i << 1, "missing"),
         (lambda i, x: i // 3, "float32"),
         (lambda i, x: x.T.sort(), "strides"),

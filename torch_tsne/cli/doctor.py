@@ -19,7 +19,7 @@ from torch_tsne.kernels.checks import RUNS, Case, kernel_error, kernels_for, rel
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.quality import label_accuracy
 from torch_tsne.utils.devices import synchronize, why_missing
-from torch_tsne.utils.tensors import CPU, widest_float
+from torch_tsne.utils.tensors import CPU, pairwise_norms, widest_float
 
 LIBRARIES = ("triton", "numba", "numpy", "scipy", "scikit-learn")
 TRITON_CARDS = (7, 5)  # from this compute capability on, an installed Triton is expected to work
@@ -187,7 +187,7 @@ def _transform(device: torch.device) -> str:
     features, labels = _blobs(device)
     half, model = SAMPLES // 2, _model(device, "auto")
     fitted, placed = model.fit_transform(features[:half]).cpu(), model.transform(features[half:]).cpu()
-    nearest = torch.cdist(placed, fitted).argmin(dim=1)
+    nearest = pairwise_norms(placed, fitted, 2).argmin(dim=1)
     accuracy = float((labels.cpu()[nearest] == labels.cpu()[half:]).float().mean())
     if not (accuracy >= LEAST_ACCURACY and placed.isfinite().all()):
         raise ArithmeticError(f"only {accuracy:.0%} of new samples are placed in their own cluster")

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_tsne.utils.tensors import is_limited, zero_padded
+
 Convolution = Callable[[Tensor], Tensor]
 
 
@@ -34,6 +36,8 @@ def convolver(kernel: Tensor) -> Convolution:
     spectrum, padded = torch.complex(real, torch.zeros_like(real)).contiguous(), list(kernel.shape)
 
     def convolve(charges: Tensor) -> Tensor:
+        for axis, length in enumerate(padded if is_limited(charges.device) else ()):  # or `rfftn` calls `pad`
+            charges = zero_padded(charges, 0, length - charges.shape[axis], axis)
         potential = torch.fft.irfftn(torch.fft.rfftn(charges, padded) * spectrum, padded, norm="forward")
         return potential[tuple(slice(length) for length in shape)]
 
