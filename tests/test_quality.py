@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 from scipy.stats import spearmanr
 from sklearn import manifold
 from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
@@ -104,6 +104,89 @@ def test_a_perfect_map_scores_one_even_with_duplicates():
     assert quality.neighbor_recall(doubled, doubled) == quality.trustworthiness(doubled, doubled) == 1
 
 
+def canberra(a, b):
+    return (abs(a - b) / (abs(a) + abs(b))).sum()
+
+
+DISTANCES = cdist(X, X, "cosine")
+
+
+@pytest.mark.filterwarnings("ignore:The precomputed matrix has each distance in one direction")
+@pytest.mark.parametrize(
+    ("features", "metric", "reference"),
+    [
+        (X, "cosine", "cosine"),
+        (sp.csr_array(X), "cosine", "cosine"),
+        (X, "manhattan", "cityblock"),
+        (X, "canberra", "canberra"),
+        (DISTANCES, "precomputed", "cosine"),
+        (torch.tensor(DISTANCES).triu(), "precomputed", "cosine"),
+    ],
+    ids=["cosine", "sparse", "manhattan", "scipy", "precomputed", "triangle"],
+)
+def test_each_score_measures_x_by_the_metric(device, features, metric, reference):
+    given, options = cdist(X, X, reference), {"metric": metric, "device": device}
+    near = NearestNeighbors(n_neighbors=10, metric="precomputed").fit(given).kneighbors()[1]
+    on_map = NearestNeighbors(n_neighbors=10).fit(Y).kneighbors()[1]
+    shares = np.mean(list(map(np.isin, near, on_map)), axis=1)
+    assert quality.neighbor_recall(features, Y, **options) == pytest.approx(shares.mean())
+    some = to_numpy(quality.neighbor_recall(features, Y, sample=40, per_sample=True, **options))
+    rows = ~np.isnan(some)
+    assert_allclose(some[rows], shares[rows], rtol=1e-6)
+    expected = manifold.trustworthiness(given, Y, metric="precomputed")
+    assert quality.trustworthiness(features, Y, **options) == pytest.approx(expected, abs=1e-4)
+    expected = spearmanr(pdist(X[rows], reference), pdist(Y[rows]))[0]
+    assert quality.shepard_correlation(features, Y, sample=40, **options) == pytest.approx(expected, abs=1e-4)
+    agreeing = to_numpy(quality.label_accuracy(features, LABELS, per_sample=True, **options))
+    assert_allclose(agreeing, (LABELS[near] == LABELS[:, None]).mean(axis=1), rtol=1e-6)
+
+
+def test_a_function_serves_as_the_metric():
+    for score in (quality.neighbor_recall, quality.trustworthiness, quality.shepard_correlation):
+        assert score(X[:30], Y[:30], metric=canberra) == pytest.approx(
+            score(X[:30], Y[:30], metric="canberra")
+        )
+
+
+def test_a_graph_is_scored_on_the_links_that_it_has():
+    graph = NearestNeighbors(n_neighbors=3).fit(Y).kneighbors_graph(mode="distance")
+    assert quality.neighbor_recall(graph, Y, metric="precomputed") == 1
+    assert quality.label_accuracy(graph, LABELS, metric="precomputed") == quality.label_accuracy(Y, LABELS, 3)
+    with pytest.raises(ValueError, match="X is a sparse graph"):
+        quality.trustworthiness(graph, Y, metric="precomputed")
+
+
+VALUES = np.arange(120) % 6
+COPIES = make_noise(6, 20)[VALUES]
+DISCS = np.column_stack([50.0 * VALUES, VALUES % 2]) + make_noise(120, 2)
+
+
+@pytest.mark.parametrize(
+    ("features", "metric"),
+    [
+        (COPIES, "euclidean"),
+        (sp.csr_array(COPIES), "euclidean"),
+        (COPIES * np.linspace(1, 3, 120)[:, None], "cosine"),
+        (COPIES > 0, "jaccard"),
+        (cdist(COPIES, COPIES), "precomputed"),
+    ],
+    ids=["dense", "sparse", "cosine", "jaccard", "precomputed"],
+)
+@pytest.mark.parametrize("sample", [None, 30])
+def test_any_copy_counts_as_a_neighbour_but_nothing_else_does(device, features, metric, sample):
+    options = {"metric": metric, "sample": sample, "device": device}
+    assert quality.neighbor_recall(features, DISCS, **options) == 1
+    assert quality.trustworthiness(features, DISCS, **options) == 1
+    for poor in (make_noise(120, 2), np.zeros((120, 2))):
+        assert quality.neighbor_recall(features, poor, **options) == pytest.approx(19 / 119, abs=0.06)
+
+
+def test_a_tie_for_the_last_place_does_not_make_up_for_a_nearer_neighbour_that_was_lost():
+    features = np.array([[0], [1], [2], [2], [2], [2], [9]])
+    drawn = np.array([[0], [50], [4], [3], [2], [1], [9]])
+    assert quality.neighbor_recall(features, drawn, 3, per_sample=True)[0] == pytest.approx(2 / 3)
+
+
 @pytest.mark.parametrize(
     ("score", "arguments", "message"),
     [
@@ -115,6 +198,8 @@ def test_a_perfect_map_scores_one_even_with_duplicates():
         (quality.shepard_correlation, (X, Y[1:]), "149 samples.* 150"),
         (partial(quality.shepard_correlation, sample=2), (X, Y), "at least 3"),
         (partial(quality.neighbor_recall, per_sample="yes"), (X, Y), "True or False"),
+        (partial(quality.label_accuracy, per_sample="yes"), (Y, LABELS), "True or False"),
+        (partial(quality.neighbor_recall, metric="nearness"), (X, Y), "metric must be"),
         (quality.label_accuracy, (Y, X), "labels must be 1-D"),
     ],
 )
