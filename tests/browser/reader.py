@@ -43,9 +43,29 @@ class Reader:
             self.wait()
 
     def search(self, query):
-        self["#search"].click(click_count=3)
-        self.window.keyboard.type(query)
+        self.type_into("#search", query)
+
+    def type_into(self, box, text):
+        self[box].click(click_count=3)
+        self.window.keyboard.type(text)
         self.wait()
+
+    def sort_by(self, name):
+        self["#sort"].select_option(label=name)
+        self.wait()
+
+    def slide(self, key, slider="#slider"):
+        self[slider].focus()
+        self.press(key)
+
+    def copy(self):
+        """Return what a paste gives after a click on the button that copies."""
+        self.click("#copy")
+        box = self.window.evaluate_handle(
+            "document.body.appendChild(Object.assign(document.createElement('input'), {style: 'position: fixed'}))"
+        ).as_element()
+        box.press("ControlOrMeta+v")
+        return box.evaluate("box => (box.remove(), box.value)")
 
     def color_by(self, name):
         self["#color"].select_option(label=name)
@@ -59,11 +79,11 @@ class Reader:
         self.mouse.up(button=button)
         self.wait()
 
-    def lasso_around(self, *places):
+    def lasso_around(self, *places, key="Shift"):
         (left, top), (right, bottom) = np.min(places, axis=0) - 25, np.max(places, axis=0) + 25
-        self.window.keyboard.down("Shift")
-        self.drag((left, top), (right, top), (right, bottom), (left, bottom))
-        self.window.keyboard.up("Shift")
+        self.window.keyboard.down(key)
+        self.drag((left, bottom), (left, top), (right, top), (right, bottom))  # the top may be under a button
+        self.window.keyboard.up(key)
 
     def download(self):
         with self.window.expect_download() as download:
@@ -71,10 +91,10 @@ class Reader:
         with open(download.value.path(), encoding="utf-8-sig", newline="") as file:
             return list(csv.DictReader(file))
 
-    def spots(self, *colors):
+    def spots(self, *colors, pane="#map"):
         """Return for each colour the window's pixel at the centre of each patch of it, from left to right."""
-        box = self["#map"].bounding_box()
-        bare = "#names, #tools, #notes, #ring, #tooltip { visibility: hidden }"
+        box = self[pane].bounding_box()
+        bare = ".names, #tools, .notes, .status, .ring, #tooltip { visibility: hidden }"
         picture = Image.open(io.BytesIO(self.window.screenshot(clip=box, style=bare, scale="css")))
         ink = 255 - np.asarray(picture.convert("RGB"), dtype=int)
         found = []

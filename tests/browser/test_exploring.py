@@ -79,6 +79,7 @@ def test_a_click_lists_and_marks_the_true_neighbours(explore, dimensions):
     page.press("Escape")
     page.color_by("neighbours kept")
     assert cdist(page.spots((196, 22, 28))[0], [cat]).min() < 2
+    page.type_into("#low", "1")  # those that kept fewer lie on top
     assert cdist(page.spots((33, 89, 166))[0], bees).min() < 15
 
 
@@ -148,13 +149,24 @@ def test_a_lasso_counts_and_downloads_what_it_surrounds(explore):
     assert (page.texts("#selection h2"), page.counts()) == (["15 selected"], {"ant": "14", "dog": "1"})
     assert page.spots(GREEN) == [[]]
     rows, chosen = page.download(), [*range(14), DOG]
-    assert list(rows[0]) == ["sample", "id", "label", "weight", "note", "tsne_1", "tsne_2", "neighbors_kept"]
+    assert list(rows[0]) == [
+        "sample",
+        "id",
+        "label",
+        "weight",
+        "note",
+        "tsne_1",
+        "tsne_2",
+        "neighbors_kept",
+        "label_disagreement",
+    ]
     assert [(int(row["sample"]), row["id"], row["label"], float(row["weight"])) for row in rows] == [
         (sample, IDS[sample], LABELS[sample], WEIGHTS[sample]) for sample in chosen
     ]
     assert np.float32([[row["tsne_1"], row["tsne_2"]] for row in rows]).tolist() == Y[chosen, :2].tolist()
 
     page.click("#legend >> text=dog")
+    page.click("#selection .close")
     page.lasso_around(cat, dog)
     assert page.counts() == {"cat": "1"}
 

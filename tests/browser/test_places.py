@@ -44,6 +44,30 @@ def test_a_narrow_window_holds_everything_and_takes_fingers(explore):
     assert right[0] - left[0] == pytest.approx((second[0] - first[0]) / 2, abs=3)
 
 
+def test_a_narrow_window_holds_two_maps_a_list_and_a_range(explore):
+    long = "a text that is far too long for a phone " * 9
+    columns = {long: [0.5, 1.5, 2.5], "text": [long, "x" * 400, "z"]}
+    page = explore([TRIANGLE] * 2, columns=columns, images=np.ones((3, 4, 4)), window={"size": (360, 700)})
+    page.click("#compare")
+    page.color_by(long.strip())
+    page.type_into("#low", "1")
+    page.click("#select-shown")
+    for part in (
+        "#compare",
+        "#reset",
+        "#slider-2",
+        "#copy",
+        "#tiles",
+        "#high",
+        "#filters .close",
+        ".prose >> nth=1",
+    ):
+        box = page[part].bounding_box()
+        assert 0 <= box["x"] <= 360 - box["width"], part
+    upper, lower = page["#map-2"].bounding_box(), page["#map"].bounding_box()
+    assert 150 < upper["height"] <= lower["y"] - upper["y"]
+
+
 def test_a_resized_window_keeps_one_scale_for_both_axes(explore):
     page = explore(TRIANGLE, list("abc"))
     page.window.set_viewport_size({"width": 500, "height": 900})
@@ -67,6 +91,7 @@ def test_pages_in_one_notebook_leave_each_other_and_the_notebook_alone(visit, tm
     flat.lasso_around(*flat.spots(GREEN)[0])
     solid.click(*solid.spots(ORANGE)[0])
     assert [row["id"] for row in flat.download()] == ["flat2"]
+    assert flat.copy() == "[2]"
     assert (flat.texts("#sample h2"), solid.texts("#sample h2"), solid.counts()) == ([], ["solid1"], {})
     assert window.evaluate("[typeof Plotly, getComputedStyle(document.body).margin]") == ["undefined", "9px"]
 

@@ -23,6 +23,12 @@ def test_markup_is_shown_as_it_was_written(explore):
     page.press("Enter")
     page.click("#select-matches")
     assert (page.texts("#matches .name"), page.texts("#sample h2")) == (MARKUP, MARKUP[:1])
+    page.sort_by(name)
+    assert sorted(page.texts("#members .name")) == sorted(MARKUP)
+    assert set(MARKUP) <= {*page.texts("#members .prose"), *page.texts("#members bdi")}
+    assert sorted(page.copy()[1:-1].split(", ")) == ["0", "1", "2"]
+    page.click("#compare")
+    assert page.texts("#frame-2") == [name]
     assert (page["img, b, hr"].count(), page["script"].count()) == (0, 3)
 
 
@@ -45,6 +51,9 @@ def test_dates_colour_by_a_scale_and_stay_dates_in_a_search_and_in_the_csv(explo
     page = explore(np.arange(120).reshape(60, 2), ids=ids, columns={"when": days})
     page.color_by("when")
     assert page.texts("#scale .ends span") == ["2024-01-01", "2024-02-29"]
+    page.slide("End", "#low-slider")
+    assert page.texts("#filters .count") == ["from 2024-02-29"]
+    page.click("#filters .close")
     page.search("01-0")
     page.press("Enter")
     assert (page.texts("#sample h2"), page.fields("#sample")) == (["sample 0"], {"when": "2024-01-01"})

@@ -55,6 +55,20 @@ def test_the_descent_fills_the_picture_and_ends_on_the_fitted_map(recorded):
     assert_allclose(np.sort(seen[-1][0], axis=0), np.sort(recorded.model.embedding_, axis=0), atol=1e-4)
 
 
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_dict_of_embeddings_plays_under_its_keys_and_samples_may_come_and_go(dimensions):
+    Y = np.random.default_rng(0).normal(size=(30, dimensions))
+
+    def look(figure):
+        figure.draw_without_rendering()
+        (ax,) = figure.axes
+        named = [text.get_text() for text in ax.texts if text.get_visible() and text.get_text()]
+        return ax.get_title(), np.isfinite(ax.collections[0].get_offsets()[:, 0]).sum(), named
+
+    film = plot.animate({"$a^$": Y[:20], "grown": Y, "cut": Y[:10]}, np.arange(30) // 20, s=np.arange(30))
+    assert play(film, look) == [("$a^$", 20, ["0"]), ("grown", 30, ["0", "1"]), ("cut", 10, ["0"])]
+
+
 def test_q_approaches_p_and_their_divergence_ends_at_the_models(recorded):
     animation = plot.animate_affinities(recorded.recorder, recorded.model, recorded.labels)
     seen = play(animation, lambda figure: [np.array(ax.images[0].get_array()) for ax in figure.axes[:2]])

@@ -48,10 +48,10 @@ def test_any_kind_of_table_is_drawn_where_it_says(convert):
         (["a", "a", None, "b", float("nan"), " "], ["a", "b"]),
         (np.array([b"a", b"a", b"", b"b", b"", b""]), ["a", "b"]),
         (pd.Series(["a", "a", None, "b", None, None], dtype="string", index=range(6, 0, -1)), ["a", "b"]),
-        (pd.Series([2, 2, None, 10, None, None], dtype="Int64"), ["10", "2"]),
+        (pd.Series([99, 99, None, 100, None, None], dtype="Int64"), ["100", "99"]),
         (pd.Series([0.5, 0.5, None, 1.5, None, None], dtype="category"), ["0.5", "1.5"]),
         (pd.Series([False, False, None, True, None, None], dtype="boolean"), ["False", "True"]),
-        (torch.tensor([[2], [2], [torch.nan], [10], [torch.inf], [torch.nan]]), ["10", "2"]),
+        (torch.tensor([[0], [0], [torch.nan], [1], [torch.inf], [torch.nan]]), ["0", "1"]),
     ],
 )
 def test_classes_get_a_name_and_a_colour_and_missing_labels_are_grey(labels, expected):
@@ -72,6 +72,23 @@ def test_names_stand_at_the_medians():
     ax = plot.scatter(POINTS, list("aaabbb"))
     ax.figure.canvas.draw()
     assert {text.get_text(): text.xy for text in ax.texts} == {"a": (1, 1), "b": (21, 22)}
+
+
+@pytest.mark.parametrize("n", [10, 200, 3000])
+@pytest.mark.parametrize("dimensions", [1, 2, 3])
+def test_a_name_lies_on_the_largest_piece_of_its_class_however_loose_that_is(n, dimensions):
+    sizes = [4 * n // 10, 3 * n // 10, 3 * n // 10, n]
+    spreads = np.repeat([1.5, 0.3, 0.3, 1], sizes)[:, None]
+    Y = np.random.default_rng(0).normal(size=(2 * n, dimensions)) * spreads
+    Y[:, 0] += np.repeat([-20, 10, 20, 0], sizes)
+    a, b, *_ = plot.scatter(Y, ["a"] * n + ["b"] * n).texts
+    assert (a.xy[0], b.xy[0]) == pytest.approx((-20, 0), abs=3)
+
+
+def test_the_name_of_a_ring_lies_on_the_ring():
+    angles = np.linspace(0, 2 * np.pi, 100)
+    (name,) = plot.scatter(np.column_stack([np.cos(angles), np.sin(angles)]), ["ring"] * 100).texts
+    assert np.hypot(*name.xy) == pytest.approx(1)
 
 
 def test_a_name_steps_off_a_class_that_it_would_hide():
@@ -191,3 +208,19 @@ def test_a_grid_lays_out_each_map_under_its_title():
     assert_allclose(np.sort(figure.axes[2].collections[0].get_offsets()[:, 0]), POINTS[:, 0])
     with pytest.raises(ValueError, match="2 embeddings and 1 titles"):
         plot.grid([POINTS, POINTS], ["a"])
+
+
+@pytest.mark.parametrize("arguments", [(list("xxxyyy"),), (None, list("xxxyyy"))])
+def test_a_grid_takes_a_dict_whose_embeddings_may_lack_samples(arguments):
+    gaps = np.where(np.arange(6)[:, None] < 3, np.nan, POINTS)
+    figure = plot.grid({"before": POINTS[:3], 2: gaps, "after": POINTS}, *arguments)
+    figure.canvas.draw()
+    assert [ax.get_title() for ax in figure.axes] == ["before", "2", "after"]
+    for ax, points, shown in zip(
+        figure.axes, (POINTS[:3], POINTS[3:], POINTS), ("x", "y", "xy"), strict=True
+    ):
+        assert (
+            sorted(row for row in ax.collections[0].get_offsets().tolist() if row[0] >= 0) == points.tolist()
+        )
+        assert [text.get_text() for text in ax.texts if text.get_visible()] == list(shown)
+    assert color_of_each_point(figure.axes[1], POINTS[3:]) == color_of_each_point(figure.axes[2])[3:]

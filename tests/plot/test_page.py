@@ -71,6 +71,14 @@ def test_each_embedding_may_have_its_own_columns_which_share_their_classes(write
     assert_array_equal(loss["values"], [np.nan] * 12 + [0.1, 0.2, 0.3, np.nan, 0.5, 0.6])
 
 
+def test_a_dataframe_of_one_column_is_a_column_and_a_short_embedding_has_short_ones(write):
+    (field,) = write([Y, Y], columns={"mine": pd.DataFrame(TABLE)[["kind"]]})["fields"]
+    assert (field["name"], values_of(field)) == ("mine", TABLE["kind"])
+    data = write([Y[:2], Y], columns=[{"kind": ["c", "d"]}, TABLE])
+    assert values_of(data["fields"][0]) == ["c", "d", *[None] * 4, *TABLE["kind"]]
+    assert_array_equal(coordinates(data), [np.r_[Y[:2], np.full((4, 2), np.nan)], Y])
+
+
 def test_a_column_that_no_embedding_changes_is_stored_once(write):
     steps = [{**TABLE, "step": torch.full((6,), step + 0.5)} for step in range(2)]
     assert [len(field["values"]) for field in write([Y, Y], columns=steps)["fields"]] == [6, 6, 12]

@@ -49,8 +49,8 @@ def test_the_neighbours_are_those_of_feature_space(write, features, metric, refe
 def test_a_search_that_reorders_the_samples_is_undone(write, monkeypatch):
     orders = []
 
-    def approximate(matrix, k, metric, mode, context, **options):
-        found = find_neighbors(matrix, k, metric, "approximate", context, **options)
+    def approximate(matrix, k, metric, mode, context, *options):
+        found = find_neighbors(matrix, k, metric, "approximate", context, *options)
         orders.append(found.order.rows)
         return found
 
@@ -65,6 +65,41 @@ def test_each_embedding_marks_the_neighbours_that_it_kept(write):
     for kept, Y in zip(write(embeddings, features=X)["kept"], embeddings, strict=True):
         assert_array_equal(bits(kept), list(map(np.isin, nearest(X)[0], nearest(Y)[0])))
         assert bits(kept).mean() == pytest.approx(quality.neighbor_recall(X, Y))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "hamming"])
+def test_the_marks_agree_with_the_score_under_the_same_metric_even_with_ties(write, metric):
+    coarse = (X / 1500).round()
+    (kept,) = write(X[:, :2], features=coarse, metric=metric)["kept"]
+    shares = quality.neighbor_recall(coarse, X[:, :2], metric=metric, per_sample=True)
+    assert_allclose(bits(kept).mean(axis=1), shares)
+
+
+def test_a_perfect_map_of_copies_has_no_doubtful_point(write):
+    values = np.arange(len(X)) % 6
+    (kept,) = write(X[:, :2] + 1e5 * values[:, None], features=X[values])["kept"]
+    assert bits(kept).all()
+
+
+GAPS = np.where(np.arange(300)[:, None] < 200, X, np.nan)
+
+
+@pytest.mark.parametrize("before", [X[:200, :2], GAPS[:, :2]], ids=["shorter", "NaN"])
+@pytest.mark.parametrize(
+    ("features", "metric"), [(X, "euclidean"), ([GAPS, X], "euclidean"), (cdist(X, X), "precomputed")]
+)
+def test_a_sample_that_is_not_there_yet_is_nobodys_neighbour(write, before, features, metric):
+    data = write([before, X[:, :2]], features=features, metric=metric)
+    early, late = (data["neighbors"][each] for each in data["listOf"])
+    assert_true_neighbors({key: values[:2000] for key, values in early.items()}, X[:200])
+    assert_array_equal(early["indices"][2000:], np.repeat(range(200, 300), 10))
+    assert_true_neighbors(late, X)
+    assert bits(data["kept"][0][:200]).mean() == pytest.approx(quality.neighbor_recall(X[:200], X[:200, :2]))
+
+
+def test_an_embedding_of_very_few_samples_has_as_many_neighbours_as_there_are(write):
+    data = write([X[:1, :2], X[:3, :2], X[:, :2]], features=[X[:1], X[:3], X])
+    assert [bits(kept)[:3].sum() for kept in data["kept"][:2]] == [0, 6]
 
 
 def test_each_epoch_may_have_its_own_features(write):

@@ -10,6 +10,7 @@ from torch_tsne.plot.diagnostics import heat_maps, kl_curve  # noqa: E402
 from torch_tsne.plot.maps import grid, scatter  # noqa: E402
 from torch_tsne.plot.page import write_html  # noqa: E402
 from torch_tsne.plot.recorder import Recorder  # noqa: E402
+from torch_tsne.plot.words import keywords  # noqa: E402
 
 __all__ = [
     "Recorder",
@@ -17,6 +18,7 @@ __all__ = [
     "animate_affinities",
     "grid",
     "heat_maps",
+    "keywords",
     "kl_curve",
     "save_animation",
     "scatter",

@@ -1,7 +1,7 @@
-"""A recorded optimisation as an animation, and animations as files."""
+"""A recorded optimisation or a sequence of embeddings as an animation, and animations as files."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,45 +14,60 @@ from scipy.special import softmax
 from sklearn.utils.validation import check_is_fitted
 
 from torch_tsne.plot.arrays import as_map, check_count, sample_rows
-from torch_tsne.plot.canvas import new_figure
+from torch_tsne.plot.canvas import PLAIN_TEXT, new_figure
 from torch_tsne.plot.labels import read_labels
 from torch_tsne.plot.maps import DrawnMap, add_color_bar, map_axes
 from torch_tsne.plot.matrices import draw_matrix, order_by_label, probability_scale
 from torch_tsne.plot.recorder import Frame, Recorder
+from torch_tsne.plot.sequences import read_embeddings
+from torch_tsne.plot.style import read_style, style_of
 from torch_tsne.utils.files import atomic_path
 
 FRAME_MILLISECONDS = 100
+STEP_MILLISECONDS = 700  # between the embeddings of a sequence, which are few and differ more
 HELD_FRAMES = 10  # repeats of the last frame, so that the result is seen before the loop starts again
 
 
-def animate(recorder: Recorder, labels: Any = None) -> Animation:
-    """Animate the optimisation. Each frame fills the picture, and its title gives the embedding's width.
+def animate(recorder: Any, labels: Any = None, *, palette: Any = None, **style: Any) -> Animation:
+    """Animate an optimisation, or a sequence of embeddings. Each frame fills the picture.
 
     Parameters
     ----------
-    recorder : Recorder
-        One that was a callback of a fit in 1, 2 or 3 dimensions.
+    recorder : Recorder, or a dict or list of embeddings
+        A recorder that was a callback of a fit in 1, 2 or 3 dimensions; the title then gives the embedding's width.
+        Or embeddings as `write_html` takes them; a dict's keys are the titles.
     labels : optional
         As for `scatter`: one for each sample of the fit.
+    palette, **style : optional
+        As for `scatter`.
 
     Returns
     -------
     matplotlib.animation.Animation
     """
-    frames = _frames(recorder)
-    last = as_map(frames[-1].points, "The recorded embedding")
-    read = read_labels(labels, recorder.n_samples).take(recorder.rows)
-    ax: Any = map_axes(last.shape[1], 5.0)
-    drawn = DrawnMap(ax, last, read)
+    if isinstance(recorder, Recorder):
+        frames = _frames(recorder)
+        maps = [*(frame.points for frame in frames[:-1]), as_map(frames[-1].points, "The recorded embedding")]
+        n, rows, pace = recorder.n_samples, recorder.rows, FRAME_MILLISECONDS
+        sample = f"\n{len(rows):,} of {n:,} samples" if len(rows) < n else ""
+        titles = [
+            f"{_progress(each)}, width {np.ptp(each.points, axis=0).max():.3g}{sample}" for each in frames
+        ]
+    else:
+        embeddings = read_embeddings(recorder, "embeddings")
+        maps, n, rows, pace = embeddings.points, embeddings.n, np.arange(embeddings.n), STEP_MILLISECONDS
+        titles = [name or f"{step + 1} of {len(maps)}" for step, name in enumerate(embeddings.names)]
+    read, style = read_style(labels, n, palette, style)
+    read = read.take(rows)
+    ax: Any = map_axes(maps[-1].shape[1], 5.0)
+    drawn = DrawnMap(ax, maps[-1], read, style_of(rows, n, style))
     add_color_bar([ax], read)
-    sample = f"\n{len(last):,} of {recorder.n_samples:,} samples" if len(last) < recorder.n_samples else ""
 
-    def show(frame: Frame) -> None:
-        drawn.move(frame.points.astype(np.float64))
-        width = np.ptp(frame.points, axis=0).max()
-        ax.set_title(f"{_progress(frame)}, width {width:.3g}{sample}", fontsize=10)
+    def show(step: int) -> None:
+        drawn.move(maps[step].astype(np.float64))
+        ax.set_title(titles[step], fontsize=10, **PLAIN_TEXT)
 
-    return _Film(ax.figure, show, frames)
+    return _Film(ax.figure, show, range(len(maps)), pace)
 
 
 def animate_affinities(
@@ -104,7 +119,7 @@ def animate_affinities(
         image.set_data(_map_affinities(frame.points[shown], model.variant, model.dof))
         right.set_title(f"Q, {_progress(frame)}", fontsize=10)
 
-    return _Film(figure, show, frames)
+    return _Film(figure, show, frames, FRAME_MILLISECONDS)
 
 
 def save_animation(animation: Animation, path: str | os.PathLike[str]) -> None:
@@ -128,12 +143,15 @@ def save_animation(animation: Animation, path: str | os.PathLike[str]) -> None:
 class _Film(FuncAnimation):
     """An animation that stands still but for its content, and plays in a notebook."""
 
-    def __init__(self, figure: Figure, show: Callable[[Frame], Any], frames: list[Frame]) -> None:
+    def __init__(
+        self, figure: Figure, show: Callable[[Any], Any], frames: Sequence[Any], milliseconds: int
+    ) -> None:
         show(frames[-1])
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
         FigureCanvasBase(figure)  # an Agg canvas would draw each frame twice: once for a screen, once to save
-        super().__init__(figure, show, frames + frames[-1:] * HELD_FRAMES, interval=FRAME_MILLISECONDS)
+        held = [frames[-1]] * (HELD_FRAMES * FRAME_MILLISECONDS // milliseconds)
+        super().__init__(figure, show, [*frames, *held], interval=milliseconds)
 
     def _repr_html_(self) -> str:
         return self.to_jshtml()

@@ -12,17 +12,15 @@ from matplotlib.patches import Patch
 from torch_tsne.plot.arrays import as_map, check_count
 from torch_tsne.plot.canvas import PLAIN_TEXT
 from torch_tsne.plot.images import read_images
-from torch_tsne.plot.labels import Labels, read_labels
+from torch_tsne.plot.labels import Labels
 from torch_tsne.plot.maps import (
-    MAX_VECTOR_POINTS,
     add_color_bar,
-    dot_diameter,
-    drawing_order,
     map_axes,
     spread_strip,
     style_axes,
 )
 from torch_tsne.plot.names import shorten_all
+from torch_tsne.plot.style import draw_dots, read_style
 
 COLLAGE_INCHES = 9.0
 STRIP_HEIGHT = 0.3  # of a 1-D embedding, over its width
@@ -40,6 +38,8 @@ def thumbnails(
     ax: Axes | None = None,
     title: str | None = None,
     across: int | None = None,
+    palette: Any = None,
+    **style: Any,
 ) -> Axes:
     """Draw as many images as fit without overlap, each centred on its sample, over a dot for every sample.
 
@@ -60,6 +60,8 @@ def thumbnails(
     across : int, optional
         How many images fit side by side across the embedding. By default from 8 to 28, rising with the
         number of samples.
+    palette, **style : optional
+        As for `scatter`. The style is that of the dots.
 
     Returns
     -------
@@ -73,7 +75,8 @@ def thumbnails(
             "thumbnails draws a 1-D or 2-D embedding on flat axes. Of a 3-D one, pass Y[:, :2], or use "
             "write_html(path, Y, images=images)."
         )
-    read, pictures = read_labels(labels, n), read_images(images, n)
+    read, style = read_style(labels, n, palette, style)
+    pictures = read_images(images, n)
     if across is None:
         across = int(np.clip(math.sqrt(n), 8, 28))
     check_count("across", across, 1)
@@ -85,16 +88,7 @@ def thumbnails(
 
     if ax is None:
         ax = map_axes(dimensions, COLLAGE_INCHES)
-    order = drawing_order(read)
-    ax.scatter(
-        places[order, 0],
-        places[order, 1],
-        c=read.colors()[order],
-        s=dot_diameter(n, COLLAGE_INCHES / 2) ** 2,
-        alpha=0.4,
-        linewidths=0,
-        rasterized=n > MAX_VECTOR_POINTS,
-    )
+    draw_dots(ax, places, read, COLLAGE_INCHES / 2, {"alpha": 0.4, **style})
     frames = [
         _draw(ax, tile, places[sample], FILL * pitch) for sample, tile in zip(shown, tiles, strict=True)
     ]

@@ -1,24 +1,22 @@
 """Labels as colours: classes get a palette, and numbers a colour scale."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
-from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import Normalize, to_rgb
+from matplotlib.colors import Normalize
 
 from torch_tsne.plot.arrays import as_column
+from torch_tsne.plot.colors import MISSING_COLOR, class_colors, color_scale, noise_class
+from torch_tsne.utils.warnings import warn
 
 MAX_ORDERED_CLASSES = 50  # more distinct whole numbers or times than this are taken for a quantity
 MAX_NAMED_CLASSES = 60  # about as many names as fit on a map
-PALETTE_SIZE = 100
-COLOR_SCALE = "viridis"
-MISSING_COLOR = to_rgb("#c8c8c8")
 MISSING_NAME = "no label"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 
@@ -29,17 +27,33 @@ class Labels:
 
     The number is an index into `names` for classes, and the label itself where `names` is None.
     Without labels all points are of one class, and `names` is empty. Dates and durations count in seconds
-    from the earliest, and `ends` spells out the earliest and the latest.
+    from the earliest, and `ends` spells out the earliest and the latest. `painted` fills in the colours.
     """
 
     values: np.ndarray
     names: list[str] | None
     ends: tuple[str, str] | None = None
+    palette: Any = None  # RGB for each class, or a quantity's Colormap
+    noise: int | None = None  # the class that stands for none
+    norm: Normalize | None = None  # the caller's, for a quantity
 
     @property
     def missing(self) -> np.ndarray:
         """Whether each point lacks a label."""
         return np.isnan(self.values)
+
+    @property
+    def grey(self) -> np.ndarray:
+        """Whether each point lacks a label, or is noise."""
+        return self.missing | (self.values == self.noise)
+
+    def painted(self, palette: Any) -> "Labels":
+        """Return the labels with the colours of a palette, or with the default ones for None."""
+        if self.names is None:
+            return replace(self, palette=color_scale(palette))
+        palette = keyed_by_name(palette)
+        colors = class_colors(self.names or [""], palette)
+        return replace(self, palette=colors, noise=noise_class(self.names, palette))
 
     def take(self, rows: np.ndarray) -> "Labels":
         """Return the labels of some rows; classes keep their colours."""
@@ -47,6 +61,8 @@ class Labels:
 
     def scale(self) -> Normalize:
         """Return the range of the colour bar."""
+        if self.norm is not None:
+            return self.norm
         known = self.values[~self.missing]
         low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
         return Normalize(low, high) if low < high else Normalize(low - abs(low) - 1, high + abs(high) + 1)
@@ -56,25 +72,47 @@ class Labels:
         colors = np.tile(MISSING_COLOR, (len(self.values), 1))
         known = self.values[~self.missing]
         if self.names is None:
-            colors[~self.missing] = colormaps[COLOR_SCALE](self.scale()(known))[:, :3]
+            shares = np.ma.masked_invalid(self.scale()(known))  # a logarithmic scale has no place for 0
+            colors[~self.missing] = self.palette.with_extremes(bad=MISSING_COLOR)(shares)[:, :3]
         else:
-            colors[~self.missing] = palette()[known.astype(int) % PALETTE_SIZE]
+            colors[~self.missing] = self.palette[known.astype(int)]
         return colors
 
     def largest_classes(self) -> list[tuple[str, np.ndarray]]:
         """Return the name and the rows of each class that there is room to name, largest first."""
         if not self.names:
             return []
-        sizes = np.bincount(self.values[~self.missing].astype(int))
+        sizes = np.bincount(self.values[~self.grey].astype(int))
         largest = np.argsort(-sizes, kind="stable")[:MAX_NAMED_CLASSES]
         return [(self.names[code], np.flatnonzero(self.values == code)) for code in largest if sizes[code]]
 
 
-def read_labels(labels: Any, n: int) -> Labels:
-    """Decide whether the labels of n points are classes or a quantity."""
+def read_labels(labels: Any, n: int, palette: Any = None) -> Labels:
+    """Decide whether the labels of n points are classes or a quantity, and colour them."""
     if labels is None:
-        return Labels(np.zeros(n), [])
-    return read_column(as_column(labels, n, "labels"), categories_of(labels))
+        read = Labels(np.zeros(n), [])
+    else:
+        read = read_column(as_column(labels, n, "labels"), categories_of(labels))
+    painted = read.painted(palette)
+    check_keys(palette, read.names or [])
+    return painted
+
+
+def keyed_by_name(palette: Any) -> Any:
+    """Return a dict of colours with the names of classes for keys; leave any other palette alone."""
+    return {_name(key): color for key, color in palette.items()} if isinstance(palette, Mapping) else palette
+
+
+def check_keys(palette: Any, names: list[str]) -> None:
+    """Warn of a dict of colours that colours nothing."""
+    if isinstance(palette, Mapping) and palette and keyed_by_name(palette).keys().isdisjoint(names):
+        warn(
+            f"palette names none of the classes. It begins with {list(palette)[:3]}, and they with {names[:3]}."
+        )
+
+
+def _name(value: Any) -> str:
+    return str(value).removesuffix(".0") if _is_number(value) else as_text(value)
 
 
 def categories_of(labels: Any) -> list[Any] | None:
@@ -87,20 +125,29 @@ def read_column(column: np.ndarray, categories: list[Any] | None) -> Labels:
     """Return the classes or the quantity that a column holds."""
     known = ~_is_missing(column)
     present = column[known]
-    categorical = categories is not None
+    values = np.full(len(column), np.nan)
+    if categories is not None:
+        code_of = {_name(each): code for code, each in enumerate(categories)}
+        texts = [_name(value) for value in present]
+        if len(code_of) < len(categories) or not code_of.keys() >= set(
+            texts
+        ):  # NumPy spells dates its own way
+            return as_classes(column)
+        values[known] = [code_of[text] for text in texts]
+        return Labels(values, list(code_of))
     if present.dtype == object and all(map(_is_number, present)):
         present = np.array([float(v) if isinstance(v, Decimal) else v for v in present])
-    values = np.full(len(column), np.nan)
     if present.dtype.kind not in "iuf":
-        seconds = None if categorical else _seconds(present)
+        seconds = _seconds(present)
         if seconds is None or len(np.unique(seconds)) <= MAX_ORDERED_CLASSES:
             return as_classes(column)
         values[known] = seconds - seconds.min()
         return Labels(values, None, (as_text(present[seconds.argmin()]), as_text(present[seconds.argmax()])))
     distinct, codes = np.unique(present, return_inverse=True)
-    if categorical or (len(distinct) <= MAX_ORDERED_CLASSES and not (distinct % 1).any()):
+    are_clusters = np.array_equal(distinct, np.arange(-1, len(distinct) - 1))  # and their noise
+    if are_clusters or (len(distinct) <= MAX_ORDERED_CLASSES and not (distinct % 1).any()):
         values[known] = codes
-        return Labels(values, [str(v).removesuffix(".0") for v in distinct])
+        return Labels(values, [_name(value) for value in distinct])
     values[known] = present
     return Labels(values, None)
 
@@ -166,19 +213,3 @@ def is_blank(value: Any) -> bool:
     if isinstance(value, list | tuple | np.ndarray):
         return not as_text(value)
     return value is None or str(value) in ("<NA>", "NaT", "NaN")  # pandas' markers, without importing pandas
-
-
-@cache
-def palette() -> np.ndarray:
-    """Return matplotlib's ten usual colours, then ever the colour farthest from all before it."""
-    steps = np.linspace(0.05, 0.95, 10)
-    candidates = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
-    # Lightness, red against green, and yellow against blue: roughly as the eye weighs them.
-    opponents = np.array([[0.45, 0.9, 0.15], [0.7, -0.7, 0.0], [0.2, 0.2, -0.4]]).T
-    lightness = (candidates @ opponents)[:, 0] / opponents[:, 0].sum()
-    candidates = candidates[(lightness > 0.15) & (lightness < 0.76)]  # clear of black text and white paper
-    chosen = [MISSING_COLOR, *colormaps["tab10"](np.arange(10))[:, :3]]
-    while len(chosen) <= PALETTE_SIZE:
-        gaps = np.linalg.norm((candidates[:, None] - np.array(chosen)) @ opponents, axis=2).min(axis=1)
-        chosen.append(candidates[gaps.argmax()])
-    return np.array(chosen[1:])

@@ -1,7 +1,7 @@
 """An embedding as a scatter plot, alone or in a grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,28 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from torch_tsne.plot.arrays import as_map, check_count
+from torch_tsne.plot.arrays import as_map, check_count, is_present
 from torch_tsne.plot.canvas import PLAIN_TEXT, new_axes, new_figure
-from torch_tsne.plot.labels import COLOR_SCALE, MISSING_NAME, Labels, read_labels
+from torch_tsne.plot.colors import NOISE
+from torch_tsne.plot.labels import MISSING_NAME, Labels
 from torch_tsne.plot.names import ClassNames
+from torch_tsne.plot.sequences import read_several
+from torch_tsne.plot.style import draw_dots, drawing_order, read_style
 
 MAP_INCHES = 7.0
 PANEL_INCHES = 3.6
 STRIP_SHAPE = 0.4  # height over width of a 1-D map
-MAX_VECTOR_POINTS = 10_000  # above this, a PDF or an SVG holds the points as one image
 
 
-def scatter(Y: Any, labels: Any = None, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+def scatter(
+    Y: Any,
+    labels: Any = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    palette: Any = None,
+    **style: Any,
+) -> Axes:
     """Draw an embedding, coloured by class or by a number.
 
     Parameters
@@ -29,11 +39,18 @@ def scatter(Y: Any, labels: Any = None, *, ax: Axes | None = None, title: str | 
         The embedding, in 1, 2 or 3 dimensions. One in 1-D is spread upwards at random, so that its dots can be seen.
     labels : array, tensor, list or Series of shape (n_samples,), optional
         Text, booleans, pandas categories and up to 50 distinct whole numbers or dates are classes, each named
-        at its median. Other numbers and dates get a colour bar. Samples with a missing label are grey.
+        on its largest cluster. Other numbers and dates get a colour bar. Samples with a missing label are grey,
+        as is −1 beside classes counted from 0.
     ax : matplotlib.axes.Axes, optional
         Where to draw; 3-D axes for a 3-D embedding. By default a new figure, which pyplot does not hold.
     title : str, optional
         Shown as it is written.
+    palette : dict, list, str or Colormap, optional
+        A dict from some classes to their colours, a list with a colour for each class, or a matplotlib colormap.
+        For a colour bar, a colormap or a list of colours from low to high.
+    **style
+        For matplotlib's `scatter`, such as `s`, `alpha`, `marker` and `edgecolors`, or `vmin`, `vmax` and `norm`
+        for a colour bar. An array has one value for each sample.
 
     Returns
     -------
@@ -41,13 +58,13 @@ def scatter(Y: Any, labels: Any = None, *, ax: Axes | None = None, title: str | 
         Save it with ``ax.figure.savefig(path)``.
     """
     points = as_map(Y)
-    read = read_labels(labels, len(points))
+    read, style = read_style(labels, len(points), palette, style)
     if ax is None:
         ax = map_axes(points.shape[1], MAP_INCHES)
     elif (ax.name == "3d") != (points.shape[1] == 3):
         advice = "with" if points.shape[1] == 3 else "without"
         raise ValueError(f"Y is a {points.shape[1]}-D embedding. Make its axes {advice} projection='3d'.")
-    DrawnMap(ax, points, read)
+    DrawnMap(ax, points, read, style)
     add_color_bar([ax], read)
     if title is not None:
         ax.set_title(title, **PLAIN_TEXT)
@@ -55,36 +72,51 @@ def scatter(Y: Any, labels: Any = None, *, ax: Axes | None = None, title: str | 
 
 
 def grid(
-    maps: Sequence[Any], titles: Sequence[str], labels: Any = None, *, columns: int | None = None
+    maps: Any,
+    titles: Any = None,
+    labels: Any = None,
+    *,
+    columns: int | None = None,
+    palette: Any = None,
+    **style: Any,
 ) -> Figure:
     """Draw several embeddings of the same samples side by side, in the same colours.
 
     Parameters
     ----------
-    maps : sequence of embeddings
-        Each as for `scatter`, and each drawn to its own scale.
-    titles : sequence of str
-        One for each embedding.
+    maps : dict or sequence of embeddings
+        Each as for `scatter`, and each drawn to its own scale. A row of NaN is a sample that an embedding lacks,
+        and a shorter embedding lacks the last samples.
+    titles : sequence of str, optional
+        One for each embedding. By default a dict's keys, and then the labels may come second: ``grid(maps, labels)``.
     labels : optional
         As for `scatter`; shared by all embeddings.
     columns : int, optional
         Panels in a row. By default up to four make one row, and more make a near square.
+    palette, **style : optional
+        As for `scatter`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    checked = [as_map(Y, f"maps[{index}]") for index, Y in enumerate(maps)]
-    if not checked or len(checked) != len(titles):
-        raise ValueError(
-            f"Found {len(checked)} embeddings and {len(titles)} titles. Give one title for each."
-        )
-    read = [read_labels(labels, len(points)) for points in checked]
-    return draw_panels(checked, titles, read, columns)
+    embeddings = read_several(maps, "maps")
+    count = len(embeddings.points)
+    if isinstance(maps, Mapping) and labels is None and titles is not None and len(titles) != count:
+        titles, labels = None, titles
+    titles = embeddings.names if titles is None else titles
+    if len(titles) != count:
+        raise ValueError(f"Found {count} embeddings and {len(titles)} titles. Give one title for each.")
+    read, style = read_style(labels, embeddings.n, palette, style)
+    return draw_panels(embeddings.points, titles, [read] * count, columns, style)
 
 
 def draw_panels(
-    maps: Sequence[np.ndarray], titles: Sequence[str], labels: Sequence[Labels], columns: int | None
+    maps: Sequence[np.ndarray],
+    titles: Sequence[str],
+    labels: Sequence[Labels],
+    columns: int | None,
+    style: dict[str, Any] | None = None,
 ) -> Figure:
     """Draw checked maps in a grid; each has its own rows of one set of labels, the first all of them."""
     if columns is None:
@@ -96,7 +128,7 @@ def draw_panels(
     figure = new_figure(columns * PANEL_INCHES, rows * (PANEL_INCHES * shape + title_inches))
     for index, (points, title, own) in enumerate(zip(maps, titles, labels, strict=True)):
         ax = figure.add_subplot(rows, columns, index + 1, projection=_projection(points.shape[1]))
-        DrawnMap(ax, points, own)
+        DrawnMap(ax, points, own, style or {})
         ax.set_title(title, fontsize=10, **PLAIN_TEXT)
     add_color_bar(figure.axes, labels[0])
     return figure
@@ -111,7 +143,9 @@ def add_color_bar(axes: Sequence[Axes], labels: Labels) -> None:
     """Put a colour bar beside the axes if the labels are a quantity."""
     if labels.names is not None:
         return
-    bar = axes[0].figure.colorbar(ScalarMappable(labels.scale(), COLOR_SCALE), ax=axes, shrink=0.7, aspect=30)
+    bar = axes[0].figure.colorbar(
+        ScalarMappable(labels.scale(), labels.palette), ax=axes, shrink=0.7, aspect=30
+    )
     if labels.ends:
         bar.set_ticks([0, np.nanmax(labels.values)], labels=labels.ends)
 
@@ -123,49 +157,35 @@ def spread_strip(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points, np.random.default_rng(0).random(len(points))])
 
 
-def drawing_order(labels: Labels) -> np.ndarray:
-    """Return the samples shuffled, so that the last class does not hide the others; those without a label first."""
-    shuffled = np.random.default_rng(0).permutation(len(labels.values))
-    return shuffled[np.argsort(~labels.missing[shuffled], kind="stable")]
-
-
 class DrawnMap:
     """The dots and class names of one map on its axes; `move` takes them to other coordinates."""
 
-    def __init__(self, ax: Any, points: np.ndarray, labels: Labels) -> None:
-        n, dimensions = points.shape
+    def __init__(self, ax: Any, points: np.ndarray, labels: Labels, style: dict[str, Any]) -> None:
         self._ax = ax
         self._order = drawing_order(labels)
         inches = math.sqrt(ax.bbox.width * ax.bbox.height) / ax.figure.dpi
-        shown = spread_strip(points)
-        self._dots = ax.scatter(
-            *shown[self._order].T,
-            c=labels.colors()[self._order],
-            s=dot_diameter(n, inches) ** 2,
-            marker="o",
-            alpha=0.85,
-            linewidths=0,
-            rasterized=n > MAX_VECTOR_POINTS,
-            **({"depthshade": False} if dimensions == 3 else {}),
-        )
+        # matplotlib would drop the samples that are absent, which a later move may bring.
+        stand_ins = np.where(np.isnan(points), np.nanmean(points, axis=0), points)
+        self._dots = draw_dots(ax, spread_strip(stand_ins), labels, inches, style)
         self._names = ClassNames(ax, labels, inches)
-        self._names.follow(shown)
-        style_axes(ax, dimensions, labels)
-        if dimensions == 3:
-            _fit_box(ax, points)
+        self._place(points)
+        style_axes(ax, points.shape[1], labels.take(np.flatnonzero(is_present(points))))
 
     def move(self, points: np.ndarray) -> None:
         """Show the same rows at these coordinates, filling the axes."""
+        self._place(points)
+        if points.shape[1] < 3:
+            self._ax.ignore_existing_data_limits = True
+            self._ax.update_datalim(spread_strip(points))
+            self._ax.autoscale()
+
+    def _place(self, points: np.ndarray) -> None:
         shown = spread_strip(points)
         self._dots.set_offsets(shown[self._order, :2])
         self._names.follow(shown)
         if points.shape[1] == 3:
             self._dots.set_3d_properties(shown[self._order, 2], "z")
-            _fit_box(self._ax, points)
-        else:
-            self._ax.ignore_existing_data_limits = True
-            self._ax.update_datalim(shown)
-            self._ax.autoscale()
+            _fit_box(self._ax, points[is_present(points)])
 
 
 def _fit_box(ax: Any, points: np.ndarray) -> None:
@@ -180,18 +200,14 @@ def _projection(dimensions: int) -> str | None:
     return "3d" if dimensions == 3 else None
 
 
-def dot_diameter(n: int, inches: float) -> float:
-    """Return a diameter in points; judged by eye from 150 to a million dots."""
-    return float(np.clip(inches * 17 / n**0.4, 0.5, min(6.5, 1.2 * inches)))
-
-
 def _remarks(labels: Labels, dimensions: int) -> str:
     """Return what a reader cannot tell from the picture."""
     remarks = ["the height is random"] if dimensions == 1 else []
-    if labels.missing.any():
-        remarks.append(f"light grey: {MISSING_NAME} ({labels.missing.sum():,})")
+    counts = {MISSING_NAME: labels.missing.sum(), NOISE: (labels.grey & ~labels.missing).sum()}
+    if grey := [f"{name} ({count:,})" for name, count in counts.items() if count]:
+        remarks.append(f"light grey: {' and '.join(grey)}")
     named = labels.largest_classes()
-    if named and sum(len(rows) for _, rows in named) < (~labels.missing).sum():
+    if named and sum(len(rows) for _, rows in named) < (~labels.grey).sum():
         remarks.append(f"only the {len(named)} largest classes are named")
     return "; ".join(remarks)
 

@@ -1,5 +1,7 @@
 """Square matrices over the samples as heat maps, ordered by label."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -29,7 +31,9 @@ def draw_matrix(ax: Axes, matrix: np.ndarray, labels: Labels, title: str, scale:
     colors = colormaps["magma_r" if isinstance(scale, LogNorm) else "magma"]
     image = ax.imshow(matrix, cmap=colors.with_extremes(bad=colors(0)), norm=scale, origin="upper")
     classes = [
-        (name, rows) for name, rows in labels.largest_classes() if len(rows) >= MIN_NAMED_SHARE * len(matrix)
+        (name, rows)
+        for name, rows in replace(labels, noise=None).largest_classes()
+        if len(rows) >= MIN_NAMED_SHARE * len(matrix)
     ]
     places = [rows.mean() for _, rows in classes]
     names = shorten_all([name for name, _ in classes])

@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox, IdentityTransform
 from mpl_toolkits.mplot3d.proj3d import proj_transform
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
-from torch_tsne.plot.arrays import sample_rows
+from torch_tsne.plot.arrays import is_present, sample_rows
 from torch_tsne.plot.canvas import PLAIN_TEXT
 from torch_tsne.plot.labels import Labels
 
@@ -18,7 +20,9 @@ MAX_NAME_LENGTH = 32
 PADDING = 0.25  # around a name, in font sizes
 MAX_HIDDEN = 0.4  # the share of its class that a name may cover, judged on at most WATCHED_POINTS of them
 WATCHED_POINTS = 100
-# The places that a name tries, in its own widths and heights from the median.
+PIECE_POINTS = 400  # of a class, on which its pieces are found: enough to tell 55% from 45%, 39 times in 40
+PIECE_LINKS = 10
+# The places that a name tries, in its own widths and heights from its anchor.
 _STEPS = np.array(list(product(np.arange(-4, 4.5, 0.5), np.arange(-15, 15.25, 0.25))))
 
 
@@ -64,8 +68,29 @@ def _excerpts(line: str, spans: list[tuple[int, int]]) -> str:
     return "".join("…" * (at > before + 1) + line[at] for before, at in pairwise([-1, *kept]))
 
 
+def _largest_piece(points: np.ndarray) -> np.ndarray:
+    """Return a place on the largest cluster of some points, followed by some of that cluster's points.
+
+    Two points are of one cluster if each is among the other's nearest, which holds at any density.
+    assets/names.js does the same on the page.
+    """
+    points = points[sample_rows(len(points), PIECE_POINTS)]
+    if len(points) < 3:
+        return points[[0, *range(len(points))]]
+    gaps, k = cdist(points, points), int(np.clip(len(points) // 4, 2, PIECE_LINKS))
+    nearest, reach = np.partition(gaps, (1, k), axis=1)[:, [1, k]].T
+    _, pieces = connected_components(gaps <= np.minimum.outer(reach, reach), directed=False)
+    inside = pieces == np.bincount(pieces).argmax()
+    piece = points[inside]
+    anchor = np.median(piece, axis=0)
+    away = np.linalg.norm(piece - anchor, axis=1)
+    if away.min() > np.median(nearest[inside]):  # the middle of a ring or an arc is not on it
+        anchor = piece[away.argmin()]
+    return np.vstack([anchor, piece[sample_rows(len(piece), WATCHED_POINTS)]])
+
+
 class ClassNames(Line2D):
-    """The lines from the classes' medians to their names. Drawn just before the names, it also places them.
+    """The lines from the classes' largest pieces to their names. Drawn just before the names, it also places them.
 
     Places are found at each drawing, because only then are the layout, the zoom and the 3-D view known.
     """
@@ -75,7 +100,7 @@ class ClassNames(Line2D):
         self.set_in_layout(False)
         ax.add_artist(self)
         self._classes = labels.largest_classes()
-        self._members: list[np.ndarray] = []
+        self._members: dict[Any, np.ndarray] = {}  # by name, for the classes that are present
         names = shorten_all([name for name, _ in self._classes])
         letters = sum(len(name) + 2 for name in names)
         size = self._font_size = float(np.clip(18 * inches / np.sqrt(letters + 1), 6, 11))
@@ -99,23 +124,26 @@ class ClassNames(Line2D):
         ]
 
     def follow(self, points: np.ndarray) -> None:
-        """Keep each class's median in these coordinates, followed by some of its points."""
-        self._members = [
-            np.vstack([np.median(points[rows], axis=0), points[rows[sample_rows(len(rows), WATCHED_POINTS)]]])
-            for _, rows in self._classes
-        ]
+        """Find each class's place in these coordinates. A class without a sample loses its name."""
+        self._members = {}
+        for name, (_, rows) in zip(self._names, self._classes, strict=True):
+            present = points[rows][is_present(points[rows])]
+            name.set_visible(len(present) > 0)
+            if len(present):
+                self._members[name] = _largest_piece(present)
+                name.xy = tuple(self._members[name][0, :2])
 
     def draw(self, renderer: Any) -> None:
         """Place the names, those of the largest classes first, and draw the lines."""
         ax: Any = self.axes
         point = renderer.points_to_pixels(1.0)
-        flat = [_project(members, ax) for members in self._members]
+        flat = [_project(members, ax) for members in self._members.values()]
         clouds = [ax.transData.transform(members) for members in flat]
         height = self._font_size * point
         # A class no larger than a letter would vanish under any name, so its place is taken from the start.
         taken = [Bbox([cloud.min(0), cloud.max(0)]) for cloud in clouds if np.ptp(cloud, 0).max() < height]
         lines: list[Any] = []
-        for name, members, pixels in zip(self._names, flat, clouds, strict=True):
+        for name, members, pixels in zip(self._members, flat, clouds, strict=True):
             name.xy = tuple(members[0])
             if not ax.bbox.contains(*pixels[0]):  # zoomed out of view, where an annotation hides itself
                 continue
@@ -137,16 +165,16 @@ def _project(points: np.ndarray, ax: Any) -> np.ndarray:
 
 
 def _nearest_free_place(
-    median: np.ndarray, members: np.ndarray, size: np.ndarray, taken: list[Bbox], frame: Bbox
+    anchor: np.ndarray, members: np.ndarray, size: np.ndarray, taken: list[Bbox], frame: Bbox
 ) -> np.ndarray:
     """Return the centre for a name of this size; all in pixels."""
-    places = np.clip(median + _STEPS * size, frame.min + size / 2, frame.max - size / 2)
+    places = np.clip(anchor + _STEPS * size, frame.min + size / 2, frame.max - size / 2)
     x, y = places.T
     covered = (abs(x[:, None] - members[:, 0]) < size[0] / 2) & (
         abs(y[:, None] - members[:, 1]) < size[1] / 2
     )
     hidden = covered.mean(axis=1)
-    away = np.linalg.norm(places - median, axis=1)
+    away = np.linalg.norm(places - anchor, axis=1)
     # A class that is small beside its name is left wholly in view.
     blocked = hidden > (MAX_HIDDEN if hidden[away.argmin()] <= MAX_HIDDEN else 0)
     for box in taken:

@@ -20,7 +20,10 @@ from torch_tsne.plot.sequences import read_embeddings
 from torch_tsne.utils.files import atomic_path
 
 # Joined into one module in this order: each uses only those before it.
-SCRIPTS = ("data", "state", "views", "dots", "marks", "names", "csv", "cards", "legend", "pointer", "main")
+SCRIPTS = (
+    *("data", "fields", "state", "views", "panes", "dots", "marks", "names"),
+    *("csv", "cards", "members", "legend", "scale", "pointer", "main"),
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ def write_html(
     images: Any = None,
     features: Any = None,
     metric: str | Callable[..., float] = "euclidean",
+    palette: Any = None,
 ) -> Page:
     """Write a web page on which to explore an embedding: search, colour, lasso, thumbnails and true neighbours.
 
@@ -60,7 +64,8 @@ def write_html(
         The file to write, all of it or nothing.
     Y : embedding, or a list, dict or 3-D array of embeddings
         As for `scatter`. Several embeddings of the same samples, such as a training run's epochs, get a
-        slider, on which a dict's keys name them.
+        slider, on which a dict's keys name them, and can be shown side by side. A row of NaN is a sample that is
+        not there yet, and a shorter embedding lacks the last samples.
     labels : optional
         As for `scatter`. They colour the page when it opens.
     ids : array, list or Series of shape (n_samples,), optional
@@ -75,10 +80,12 @@ def write_html(
         As for `thumbnails`. A sample's image is shown wherever the sample is.
     features : matrix of shape (n_samples, n_features), optional
         What was embedded, in any form that `TorchTSNE.fit` takes. The page then shows each sample's 10 nearest
-        neighbours in feature space, and how many of them the embedding kept. With several embeddings, give
-        one matrix for all, or a list with one for each.
+        neighbours in feature space, how many of them the embedding kept, and how many have another label. With
+        several embeddings, give one matrix for all, or a list or dict with one for each.
     metric : str or callable, default "euclidean"
         The distance between `features`, as for `TorchTSNE`.
+    palette : optional
+        As for `scatter`. A dict also colours its classes in any column.
 
     Returns
     -------
@@ -95,7 +102,7 @@ def write_html(
             {"name": name, "axes": encode_coordinates(spread_strip(points))}
             for name, points in zip(embeddings.names, embeddings.points, strict=True)
         ],
-        **read_fields(embeddings, labels, ids, columns),
+        **read_fields(embeddings, labels, ids, columns, palette),
         **color_tables(),
     }
     pictures = None if images is None else read_images(images, n)

@@ -1,6 +1,6 @@
 """The caller's table, or one table for each embedding, as columns with one cell for each sample."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -42,7 +42,7 @@ class Column:
 def read_columns(columns: Any, embeddings: Embeddings) -> Iterator[tuple[str, Column]]:
     """Yield each column with its name."""
     n = embeddings.n
-    if not _is_several(columns):
+    if not _is_several(columns, embeddings.names):
         for (name, _), column in _table(columns, "columns", n, n).items():
             yield name, column
         return
@@ -55,12 +55,19 @@ def read_columns(columns: Any, embeddings: Embeddings) -> Iterator[tuple[str, Co
         yield key[0], _joined([table.get(key) for table in tables], n)
 
 
-def _is_several(columns: Any) -> bool:
-    if isinstance(columns, Mapping):
-        return any(map(_is_table, columns.values())) and all(
-            each is None or _is_table(each) for each in columns.values()
-        )
-    return isinstance(columns, list | tuple) and all(each is None or _is_table(each) for each in columns)
+def _is_several(columns: Any, names: list[str]) -> bool:
+    """Whether there is a table for each embedding. A dict's column may itself be a DataFrame, as of one column."""
+    if not isinstance(columns, Mapping | list | tuple):
+        return False
+    items = list(columns.values() if isinstance(columns, Mapping) else columns)
+    if not all(each is None or _is_table(each) for each in items):
+        return False
+    return (
+        not isinstance(columns, Mapping)
+        or any(isinstance(each, Mapping) for each in items)
+        or any(as_text(key) in names for key in columns)
+        or len(items) == len(names) > 1
+    )
 
 
 def _is_table(table: Any) -> bool:
@@ -87,7 +94,7 @@ def _table(table: Any, where: str, n: int, length: int) -> dict[tuple[str, int],
     found: dict[tuple[str, int], Column] = {}
     for key, given in table.items() if has_items else ((name, table[name]) for name in _names(table)):
         name = as_text(key)
-        count = length if length < n and np.iterable(given) and len(given) == length else n
+        count = length if length < n and isinstance(given, Sized) and len(given) == length else n
         if (values := _cells(given, count)) is None:
             warn(
                 f"{where}[{name!r}] holds vectors or images, and is left out. Pass it as features or as images."

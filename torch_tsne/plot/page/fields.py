@@ -1,20 +1,20 @@
 """The ids, the labels and the other columns, as the page shows, searches and colours them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import LinearSegmentedColormap, to_hex
+from matplotlib.colors import Colormap, to_hex
 
 from torch_tsne.plot.arrays import as_column
+from torch_tsne.plot.colors import MISSING_COLOR, class_colors, color_scale, default_colors, noise_class
 from torch_tsne.plot.labels import (
-    COLOR_SCALE,
-    MISSING_COLOR,
     Labels,
     as_classes,
     as_text,
+    check_keys,
     is_blank,
-    palette,
+    keyed_by_name,
     read_column,
 )
 from torch_tsne.plot.names import shorten_all
@@ -28,7 +28,7 @@ KEPT_COLORS = ("#c4161c", "#f07f3c", "#e6c860", "#74add1", "#2159a6")  # warm wh
 MAX_EXACT_INTEGER = 2**53  # a browser's numbers are float64
 
 
-def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any) -> dict[str, Any]:
+def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any, palette: Any) -> dict[str, Any]:
     """Return the ids and the fields of the samples, the labels first. A column that repeats either is left out."""
     n = embeddings.n
     texts = None if ids is None else _id_texts(ids, n)
@@ -45,19 +45,51 @@ def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any) -> 
             fields.append({"name": name, **field})
     if first is not None:
         fields.insert(0, {"name": label_name or "label", **first})
+    _paint(fields, palette)
     return {"ids": texts, "idName": id_name or "id", "fields": fields, "labelled": first is not None}
 
 
 def color_tables() -> dict[str, Any]:
-    """Return the colours of `scatter`, so that a class or a value looks the same in a picture and on a page."""
-    steps = (np.arange(SCALE_STEPS) + 0.5) / SCALE_STEPS
-    kept = LinearSegmentedColormap.from_list("kept", KEPT_COLORS)
+    """Return the colours that belong to none of the caller's fields."""
     return {
-        "palette": [to_hex(color) for color in palette()],
-        "scale": [to_hex(color) for color in colormaps[COLOR_SCALE](steps)],
-        "keptScale": [to_hex(color) for color in kept(steps)],
+        "plainColor": to_hex(default_colors()[0]),
+        "keptScale": _steps(color_scale(KEPT_COLORS)),
         "missingColor": to_hex(MISSING_COLOR),
     }
+
+
+def _steps(scale: Colormap) -> list[str]:
+    return [to_hex(color) for color in scale((np.arange(SCALE_STEPS) + 0.5) / SCALE_STEPS)]
+
+
+def _paint(fields: list[dict[str, Any]], palette: Any) -> None:
+    """Give each field the colours that `scatter` would, and each class its place among them.
+
+    A dict colours classes in any field, and another palette the first field. A field that mostly has the classes of
+    the first, as predictions have those of the labels, takes its colours.
+    """
+    palette = keyed_by_name(palette)
+    for_all = palette if isinstance(palette, Mapping) else None
+    check_keys(for_all, [name for field in fields for name in field["names"] or ()])
+    first: dict[str, Any] = {}
+    for index, field in enumerate(fields):
+        names, own = field["names"], for_all if index else palette
+        if names is None:
+            field["colors"] = _steps(color_scale(None if own is for_all else own))
+            continue
+        if 2 * sum(name in first for name in names) > len(names):
+            both = list(dict.fromkeys([*first, *names]))
+            color_of = dict(zip(both, class_colors(both, own), strict=True)) | first
+            colors = np.array([color_of[name] for name in names])
+        else:
+            colors = class_colors(names, own)
+        if index == 0:
+            first = dict(zip(names, colors, strict=True))
+        used, places = np.unique(colors, axis=0, return_inverse=True)
+        noise = noise_class(names, own)
+        field["colors"] = [to_hex(color) for color in used]
+        field["places"] = encode_counts(places)
+        field["noise"] = 0 if noise is None else noise + 1
 
 
 def _id_texts(ids: Any, n: int) -> list[str]:
@@ -96,7 +128,8 @@ def _classes(read: Labels, column: Column) -> dict[str, Any]:
     """Return the names of the classes, and for each sample 1 + its class, or 0 for none."""
     names = read.names or []
     codes = np.nan_to_num(column.spread(read.values) + 1).astype(np.int64)
-    listed = np.argsort(-np.bincount(codes)[1:], kind="stable")[:MAX_LISTED_CLASSES]
+    sizes = np.bincount(codes)[1:]
+    listed = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), MAX_LISTED_CLASSES)]
     return {
         "names": names,
         "values": encode_counts(codes),

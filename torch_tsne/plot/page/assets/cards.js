@@ -14,23 +14,26 @@ function swatch(color) {
   return dot;
 }
 
-function profile(sample, most = Infinity) {
+function profile(sample, frame, most = Infinity) {
   const list = element("dl");
-  const filled = fields.filter((field) => valueText(field, sample) !== "");
+  const filled = fields.filter((field) => valueText(field, sample, frame) !== "");
   const shown = filled.filter((field, index) => index < most || field === state.color);
-  for (const field of shown) list.append(element("dt", "", field.name), element("dd", "", valueText(field, sample)));
+  for (const field of shown) list.append(element("dt", "", field.name), element("dd", "", valueText(field, sample, frame)));
   if (shown.length < filled.length)
     list.append(element("dt", "", "…"), element("dd", "special", "click for all fields"));
   return [thumbnailOf(sample), list].filter(Boolean);
 }
 
-/** Ring a sample on the map, or none. With the pointer's event, show its fields beside the pointer. */
-function point(sample, event = null) {
-  const [ring, tooltip] = [$("#ring"), $("#tooltip")];
-  ring.hidden = sample === null || !onScreen(sample);
+/** Ring a sample on each map, or none. With the pane and the event of the pointer, show its fields beside it. */
+function point(sample, under = null, event = null) {
+  const tooltip = $("#tooltip");
   tooltip.hidden = sample === null || event === null;
-  $("#map").classList.toggle("over-sample", !tooltip.hidden);
-  if (!ring.hidden) Object.assign(ring.style, { left: `${pixels.x[sample]}px`, top: `${pixels.y[sample]}px` });
+  for (const pane of openPanes()) {
+    const [ring, { x, y }] = [pane.part("ring"), pane.pixels];
+    ring.hidden = sample === null || !pane.onScreen(sample);
+    if (!ring.hidden) Object.assign(ring.style, { left: `${x[sample]}px`, top: `${y[sample]}px` });
+    pane.map.classList.toggle("over-sample", !tooltip.hidden);
+  }
   if (tooltip.hidden) {
     delete tooltip.dataset.sample;
     return;
@@ -39,18 +42,17 @@ function point(sample, event = null) {
     tooltip.dataset.sample = sample;
     tooltip.replaceChildren(
       element("h2", "", idOf(sample)),
-      element("div", "profile", ...profile(sample, MAX_TOOLTIP_FIELDS)),
+      element("div", "profile", ...profile(sample, under.frame, MAX_TOOLTIP_FIELDS)),
     );
   }
   const beside = (at, length, room) => `${Math.max(at + 16 + length < room ? at + 16 : at - 16 - length, 8)}px`;
-  tooltip.style.left = beside(event.clientX, tooltip.offsetWidth, pixels.width);
+  tooltip.style.left = beside(event.clientX, tooltip.offsetWidth, $("main").clientWidth);
   tooltip.style.top = beside(event.clientY, tooltip.offsetHeight, innerHeight);
 }
 
 function visit(sample) {
-  if (!onScreen(sample)) {
-    view.lookAt(sample);
-    touch("view");
+  for (const pane of openPanes()) {
+    if (isPresent(sample, pane.frame) && !pane.onScreen(sample)) pane.moveView((view) => view.lookAt(sample));
   }
   change({ focus: sample });
 }
@@ -64,8 +66,10 @@ function idName(sample) {
   return element("span", "name", start, element("span", "", id.slice(cut)));
 }
 
-function sampleRow(sample, detail, { colors, indexOf }, ...after) {
-  const text = element("span", "text", idName(sample), detail ? element("span", "detail", detail) : null);
+const detailOf = (text) => (text ? [element("span", "detail", text)] : []);
+
+function sampleRow(sample, details, { colors, indexOf }, ...after) {
+  const text = element("span", "text", idName(sample), ...details);
   const row = element("button", "row", thumbnailOf(sample), swatch(colors[indexOf(sample)]), text, ...after);
   row.title = idOf(sample);
   row.onclick = () => visit(sample);
@@ -74,13 +78,15 @@ function sampleRow(sample, detail, { colors, indexOf }, ...after) {
   return row;
 }
 
-const classText = (sample) =>
-  state.classes?.values[sample] ? shortName(state.classes, state.classes.values[sample]) : "";
+function classText(sample) {
+  const code = state.classes && valuesOf(state.classes, state.frame)[sample];
+  return code ? shortName(state.classes, code) : "";
+}
 
 /** Return the text in which the query was found, from shortly before the place. */
 function matchText(sample) {
   const query = folded($("#search").value.trim());
-  const texts = textFields.map((field) => valueText(field, sample));
+  const texts = textFields.map((field) => valueText(field, sample, state.frame));
   const found = texts.find((text) => folded(text).includes(query));
   if (found === undefined) return classText(sample);
   const start = folded(found).indexOf(query) - 12;
@@ -88,6 +94,8 @@ function matchText(sample) {
   const stop = Math.max(start, 0) + EXCERPT_LETTERS;
   return `${start > 0 ? "…" : ""}${found.slice(Math.max(start, 0), stop)}${stop < found.length ? "…" : ""}`;
 }
+
+const shownMatches = () => state.matches?.filter(shownIn(state.frame)) ?? [];
 
 /** Scroll the panel to a card. `scrollIntoView` would also scroll the notebook around the page. */
 function reveal(card) {
@@ -97,20 +105,20 @@ function reveal(card) {
   }
 }
 
-whenChanged(["matches", "color", "classes", "hidden", "frame"], (changed) => {
+whenChanged(["matches", "color", "frame", ...FILTERS], (changed) => {
   $("#matches").hidden = !state.matches;
   if (!state.matches) return;
-  const shown = state.matches.filter(isShown);
-  const colors = coloring();
+  const shown = shownMatches();
+  const colors = coloring(state.color, state.frame);
   const rows = Array.from(shown.subarray(0, MAX_LISTED_MATCHES), (sample) =>
-    sampleRow(sample, matchText(sample), colors),
+    sampleRow(sample, detailOf(matchText(sample)), colors),
   );
   const hidden = state.matches.length - shown.length;
   $("#matches h2").textContent = shown.length ? counted(shown.length, "match", "matches") : "No matches";
   $("#matches .list").replaceChildren(...rows);
   $("#matches .hint").textContent = [
     rows.length < shown.length ? `The first ${rows.length} are listed; all are lit.` : "",
-    hidden ? `${grouped(hidden)} more in hidden classes.` : "",
+    hidden ? `${grouped(hidden)} more are hidden, or not in this embedding.` : "",
   ]
     .join(" ")
     .trim();
@@ -119,7 +127,7 @@ whenChanged(["matches", "color", "classes", "hidden", "frame"], (changed) => {
 });
 
 function countRow(field, code, count, total) {
-  const color = state.color === field ? classColor(code) : "#9aa3af";
+  const color = legendColor(field, code);
   const share = element("span", "share");
   share.style.cssText = `--color: ${color}; --share: ${(100 * count) / total}%`;
   const name = element("span", code ? "name" : "name special", shortName(field, code));
@@ -128,11 +136,11 @@ function countRow(field, code, count, total) {
   return row;
 }
 
-whenChanged(["selection", "color", "classes"], (changed) => {
+whenChanged(["selection", "color", "classes", "frame"], () => {
   const { selection, classes } = state;
   $("#selection").hidden = !selection;
   if (!selection) return;
-  const sizes = classes ? classSizes(classes, selection) : [];
+  const sizes = classes ? classSizes(classes, state.frame, selection) : [];
   const codes = [...sizes.keys()].filter((code) => sizes[code]).sort((a, b) => sizes[b] - sizes[a]);
   const rows = codes
     .slice(0, MAX_COUNTED_CLASSES)
@@ -143,7 +151,6 @@ whenChanged(["selection", "color", "classes"], (changed) => {
     );
   $("#selection h2").textContent = `${grouped(selection.length)} selected`;
   $("#selection .list").replaceChildren(...rows);
-  if (changed.has("selection")) reveal($("#selection"));
 });
 
 whenChanged(["focus", "frame", "color", "classes"], (changed) => {
@@ -152,13 +159,13 @@ whenChanged(["focus", "frame", "color", "classes"], (changed) => {
   $("#sample").hidden = focus === null;
   if (focus === null) return;
   $("#sample h2").textContent = idOf(focus);
-  $("#sample .profile").replaceChildren(...profile(focus));
-  const colors = coloring();
-  const rows = neighborsOf(focus).map(({ sample, distance, kept }) => {
+  $("#sample .profile").replaceChildren(...profile(focus, state.frame));
+  const colors = coloring(state.color, state.frame);
+  const rows = neighborsOf(focus, state.frame).map(({ sample, distance, kept }) => {
     const verdict = element("span", kept ? "verdict" : "verdict lost", kept ? "kept" : "lost");
     return sampleRow(
       sample,
-      classText(sample),
+      detailOf(classText(sample)),
       colors,
       distance === null ? null : element("span", "count", rounded(distance, 3)),
       verdict,
@@ -166,13 +173,13 @@ whenChanged(["focus", "frame", "color", "classes"], (changed) => {
   });
   $("#neighbors").hidden = rows.length === 0;
   $("#neighbors .list").replaceChildren(...rows);
-  $("#neighbors .hint").textContent = `Kept: also among its ${data.k} nearest on the map.`;
+  $("#neighbors .hint").textContent = `Kept: it, or one just as near, is among the ${data.k} nearest on the map.`;
   if (usedKeyboard) rows[0]?.focus({ preventScroll: true });
   if (changed.has("focus")) reveal($("#sample"));
 });
 
-whenChanged(["view", "size", "frame", "hidden", "focus"], () => point(null));
+whenChanged(["pane", "focus", ...FILTERS], () => point(null));
 
-$("#select-matches").onclick = () => change({ selection: state.matches.filter(isShown).sort() });
+$("#select-matches").onclick = () => change({ selection: shownMatches().sort() });
 $("#selection .close").onclick = () => change({ selection: null });
 $("#sample .close").onclick = () => change({ focus: null });

@@ -22,14 +22,14 @@ function numberCell(values, sample) {
   return String(value);
 }
 
-function csvOf(samples) {
-  const axes = data.frames[state.frame].axes.slice(0, data.dimensions);
-  const fieldColumn = (field) => [
-    field.name,
-    field.names || field.texts
-      ? (sample) => textCell(valueText(field, sample))
-      : (sample) => numberCell(field.values, sample),
-  ];
+function csvOf(samples, frame) {
+  const axes = data.frames[frame].axes.slice(0, data.dimensions);
+  const fieldColumn = (field) => {
+    const values = valuesOf(field, frame);
+    const isText = field.names || field.texts;
+    const cell = (sample) => (isText ? textCell(valueText(field, sample, frame)) : numberCell(values, sample));
+    return [field.column ?? field.name, cell];
+  };
   const given = [
     ...(data.ids ? [[data.idName, (sample) => textCell(data.ids[sample])]] : []),
     ...data.fields.map(fieldColumn),
@@ -37,7 +37,7 @@ function csvOf(samples) {
   const added = [
     ["sample", String],
     ...axes.map((values, axis) => [`tsne_${axis + 1}`, (sample) => numberCell(values, sample)]),
-    ...(keptField ? [fieldColumn({ name: "neighbors_kept", values: keptField.values })] : []),
+    ...shareFields.map(fieldColumn),
   ];
   // Where two names meet, the user's column keeps its own.
   distinct([...given, ...added].map(([name]) => name)).forEach(
@@ -52,7 +52,7 @@ function csvOf(samples) {
 
 $("#download").onclick = () => {
   const link = element("a");
-  link.href = URL.createObjectURL(new Blob([csvOf(state.selection)], { type: "text/csv;charset=utf-8" }));
+  link.href = URL.createObjectURL(new Blob([csvOf(state.selection, state.frame)], { type: "text/csv;charset=utf-8" }));
   link.download = "selection.csv";
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);

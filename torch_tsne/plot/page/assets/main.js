@@ -8,34 +8,40 @@ const SHORTCUTS = { "+": "#zoom-in", "=": "#zoom-in", "-": "#zoom-out", 0: "#res
 $("#search").oninput = () => change({ matches: search($("#search").value) });
 $("#search").onkeydown = (event) => {
   if (event.key !== "Enter" || event.isComposing) return;
-  const shown = state.matches?.filter(isShown) ?? [];
+  const shown = shownMatches();
   if (shown.length) visit(shown[(shown.indexOf(state.focus) + 1) % shown.length]);
 };
 
-let playing = null;
-
-function play(on) {
-  clearTimeout(playing);
-  playing = null;
-  $("#play").ariaPressed = String(on);
-  $("#play").textContent = on ? "Pause" : "Play";
+function play(pane, on) {
+  clearTimeout(pane.playing);
+  pane.playing = null;
+  pane.part("play").ariaPressed = String(on);
+  pane.part("play").textContent = on ? "Pause" : "Play";
   if (!on) return;
-  change({ frame: (state.frame + 1) % data.frames.length });
-  if (state.frame === data.frames.length - 1) play(false);
-  else playing = setTimeout(() => play(true), PLAY_MILLISECONDS);
+  pane.show((pane.frame + 1) % data.frames.length);
+  if (pane.frame === data.frames.length - 1) play(pane, false);
+  else pane.playing = setTimeout(() => play(pane, pane.isOpen), PLAY_MILLISECONDS);
 }
 
-$("#timeline").hidden = data.frames.length === 1;
-$("#play").onclick = () => play(playing === null);
-$("#slider").max = data.frames.length - 1;
-$("#slider").oninput = () => {
-  play(false);
-  change({ frame: $("#slider").valueAsNumber });
-};
-whenChanged(["frame"], () => {
-  $("#slider").value = state.frame;
-  const name = data.frames[state.frame].name || `${state.frame + 1} of ${data.frames.length}`;
-  $("#frame").textContent = $("#frame").title = $("#slider").ariaValueText = name;
+for (const pane of panes) {
+  const { map, pixels } = pane;
+  pane.part("timeline").hidden = data.frames.length === 1;
+  pane.part("play").onclick = () => play(pane, !pane.playing);
+  pane.part("slider").max = data.frames.length - 1;
+  pane.part("slider").oninput = () => {
+    play(pane, false);
+    pane.show(pane.part("slider").valueAsNumber);
+  };
+  new ResizeObserver(() => {
+    if (map.clientWidth !== pixels.width || map.clientHeight !== pixels.height) pane.touch("size");
+  }).observe(map);
+}
+
+whenPaneChanged(["frame"], (pane) => {
+  const [slider, caption] = [pane.part("slider"), pane.part("frame")];
+  slider.value = pane.frame;
+  const name = data.frames[pane.frame].name || `${pane.frame + 1} of ${data.frames.length}`;
+  caption.textContent = caption.title = slider.ariaValueText = name;
 });
 
 /** Undo one thing: a lasso that is being drawn, the clicked sample, the search, the selection, the lasso tool. */
@@ -48,13 +54,14 @@ function stepBack() {
 
 document.onkeydown = (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
+  const pane = panes.find(({ map }) => map === event.target);
   const button = SHORTCUTS[event.key.toLowerCase()];
   if (event.key === "Escape") stepBack();
-  else if (event.target.matches("#search, select")) return;
+  else if (event.target.matches("#search, select, [type=number], textarea")) return;
   else if (event.key === "/") $("#search").focus();
   else if (button && !$(button).hidden) $(button).click();
-  else if (event.target === map && event.key in ARROWS) {
-    moveView(() => view[event.shiftKey ? "pan" : "drag"](...ARROWS[event.key].map((step) => step * KEY_PIXELS)));
+  else if (pane && event.key in ARROWS) {
+    pane.moveView((view) => view[event.shiftKey ? "pan" : "drag"](...ARROWS[event.key].map((step) => step * KEY_PIXELS)));
   } else return;
   event.preventDefault();
 };
@@ -64,11 +71,8 @@ $("#help").textContent = [
   `Click a dot for its ${data.k ? "true neighbours" : "fields"}.`,
   spatial
     ? "Drag to turn, with Shift to move, and scroll to zoom."
-    : "Drag to move, with Shift to lasso, and scroll to zoom.",
+    : "Drag to move, and scroll to zoom. Lasso with Shift to select, and with Alt to deselect.",
 ].join(" ");
 
 whenChanged(null, announceIfIdle);
-new ResizeObserver(() => {
-  if (map.clientWidth !== pixels.width || map.clientHeight !== pixels.height) touch("size");
-}).observe(map);
 touch("all");

@@ -6,9 +6,7 @@ const INK = "#1c2430";
 const LOST = "#d7191c";
 const PICK_PIXELS = 12;
 
-const pen = $("#marks").getContext("2d");
-
-function circle(sample, radius, fill, stroke, lineWidth) {
+function circle({ pen, pixels }, sample, radius, fill, stroke, lineWidth) {
   pen.beginPath();
   pen.arc(pixels.x[sample], pixels.y[sample], radius, 0, 2 * Math.PI);
   Object.assign(pen, { fillStyle: fill, strokeStyle: stroke, lineWidth });
@@ -16,21 +14,27 @@ function circle(sample, radius, fill, stroke, lineWidth) {
   pen.stroke();
 }
 
-function light(samples, outlined, { colors, indexOf }) {
-  const inView = samples.filter((sample) => isShown(sample) && onScreen(sample));
+function light(pane, samples, outlined, { colors, indexOf, ranked }) {
+  const { pen, pixels, dots } = pane;
+  const isShown = shownIn(pane.frame);
+  const inView = samples.filter((sample) => isShown(sample) && pane.onScreen(sample));
+  const height = ranked ? indexOf : (sample) => Math.min(indexOf(sample), 1);
   if (inView.length <= MAX_ROUND_MARKS) {
     const radius = Math.max(dots.diameter / 2, inView.length <= 100 ? 4 : 2) + (outlined ? 1 : 0);
-    for (const sample of inView)
-      circle(sample, radius, colors[indexOf(sample)], outlined ? INK : "white", outlined ? 1 : 0.5);
+    for (const sample of inView.sort((a, b) => height(a) - height(b)))
+      circle(pane, sample, radius, colors[indexOf(sample)], outlined ? INK : "white", outlined ? 1 : 0.5);
     return;
   }
   // One square for each cell of a fine grid, as more would only cover each other.
   const side = Math.max(Math.round(dots.diameter * 0.8), 2);
   const across = Math.floor(pixels.width / 2) + 1;
-  const cells = new Uint8Array(across * (Math.floor(pixels.height / 2) + 1));
-  for (const sample of inView) cells[(pixels.y[sample] >> 1) * across + (pixels.x[sample] >> 1)] = 1 + indexOf(sample);
+  const cells = new Int32Array(across * (Math.floor(pixels.height / 2) + 1)).fill(-1);
+  for (const sample of inView) {
+    const cell = (pixels.y[sample] >> 1) * across + (pixels.x[sample] >> 1);
+    if (cells[cell] < 0 || height(sample) >= height(cells[cell])) cells[cell] = sample;
+  }
   const byColor = colors.map(() => []);
-  cells.forEach((color, cell) => color && byColor[color - 1].push(cell));
+  cells.forEach((sample, cell) => sample >= 0 && byColor[indexOf(sample)].push(cell));
   byColor.forEach((filled, index) => {
     pen.fillStyle = colors[index];
     const back = (side >> 1) - 1;
@@ -39,8 +43,9 @@ function light(samples, outlined, { colors, indexOf }) {
   });
 }
 
-function markFocus(focus, { colors, indexOf }) {
-  const neighbors = neighborsOf(focus);
+function markFocus(pane, focus, { colors, indexOf }) {
+  const { pen, pixels } = pane;
+  const neighbors = neighborsOf(focus, pane.frame);
   for (const { sample, kept } of neighbors) {
     pen.beginPath();
     pen.moveTo(pixels.x[focus], pixels.y[focus]);
@@ -48,25 +53,27 @@ function markFocus(focus, { colors, indexOf }) {
     Object.assign(pen, { strokeStyle: kept ? INK : LOST, lineWidth: 1.25 });
     pen.stroke();
   }
-  for (const { sample, kept } of neighbors) circle(sample, 4.5, colors[indexOf(sample)], kept ? INK : LOST, 1.75);
-  circle(focus, 9, "white", INK, 2);
-  circle(focus, 5.5, colors[indexOf(focus)], "white", 0.5);
+  for (const { sample, kept } of neighbors) circle(pane, sample, 4.5, colors[indexOf(sample)], kept ? INK : LOST, 1.75);
+  circle(pane, focus, 9, "white", INK, 2);
+  circle(pane, focus, 5.5, colors[indexOf(focus)], "white", 0.5);
 }
 
-whenChanged(["size", "view", "settled", "frame", "color", "hidden", "matches", "selection", "focus"], () => {
-  pen.canvas.width = Math.round(pixels.width * devicePixelRatio);
-  pen.canvas.height = Math.round(pixels.height * devicePixelRatio);
+whenPaneChanged([...OWN_KEYS, ...FILTERS, "color", "matches", "selection", "focus"], (pane) => {
+  const pen = (pane.pen ??= pane.part("marks").getContext("2d"));
+  pen.canvas.width = Math.round(pane.pixels.width * devicePixelRatio);
+  pen.canvas.height = Math.round(pane.pixels.height * devicePixelRatio);
   pen.scale(devicePixelRatio, devicePixelRatio);
-  const colors = coloring();
-  if (state.selection) light(state.selection, false, colors);
-  if (state.matches) light(state.matches, true, colors);
-  if (state.focus !== null) markFocus(state.focus, colors);
-  $("#map").classList.toggle("dimmed", Boolean(state.selection || state.matches));
-  $("#map").classList.toggle("focused", state.focus !== null && data.k > 0);
+  const colors = coloring(state.color, pane.frame);
+  if (state.selection) light(pane, state.selection, false, colors);
+  if (state.matches) light(pane, state.matches, true, colors);
+  if (state.focus !== null) markFocus(pane, state.focus, colors);
+  pane.map.classList.toggle("dimmed", Boolean(state.selection || state.matches));
+  pane.map.classList.toggle("focused", state.focus !== null && data.k > 0);
 });
 
-/** Return the sample at this pixel, or null. What is lit lies on top; in 3-D the nearer dot hides the farther. */
-function sampleAt(x, y) {
+/** Return the sample at this pixel, or null. Of dots that cover each other, it is the one on top. */
+function sampleAt({ pixels, dots, frame }, x, y) {
+  const [isShown, { colors, indexOf, ranked }] = [shownIn(frame), coloring(state.color, frame)];
   let best = null;
   let least = PICK_PIXELS;
   const consider = (samples, advantage, always = false) => {
@@ -74,20 +81,23 @@ function sampleAt(x, y) {
       const right = pixels.x[sample] - x;
       if (!(Math.abs(right) < PICK_PIXELS) || !(always || isShown(sample))) continue;
       let gap = Math.hypot(right, pixels.y[sample] - y);
-      if (spatial && gap < dots.diameter / 2) gap = 1 - 1 / (1 + pixels.depth[sample]);
+      if (gap < dots.diameter / 2) {
+        if (spatial) gap = 1 - 1 / (1 + pixels.depth[sample]);
+        else if (ranked) gap = 1 - (indexOf(sample) + 1 - gap / dots.diameter) / colors.length;
+      }
       if (gap - advantage < least) [best, least] = [sample, gap - advantage];
     }
   };
   consider(dots.samples, 0);
   consider(state.selection, 2);
   consider(state.matches, 4);
-  if (state.focus !== null) consider([state.focus, ...neighborsOf(state.focus).map(({ sample }) => sample)], 2, true);
+  if (state.focus !== null) consider([state.focus, ...neighborsOf(state.focus, frame).map(({ sample }) => sample)], 2, true);
   return best;
 }
 
 /** Return the shown samples inside a polygon of [x, y] pixels, drawn or not. */
-function samplesInside(corners) {
-  const [top, bottom] = bounds(corners.map(([, y]) => y));
+function samplesInside({ pixels, frame }, corners) {
+  const [[top, bottom], isShown] = [bounds(corners.map(([, y]) => y)), shownIn(frame)];
   const edgesAt = Array.from({ length: Math.floor(bottom - top) + 1 }, () => []); // for each line of pixels
   corners.forEach((from, index) => {
     const to = corners[(index + 1) % corners.length];

@@ -1,113 +1,41 @@
-// What the reader has chosen, and the colours, neighbours and matches that follow from it.
-// A field with `names` holds classes, as 1 + the index of the name or 0 for none; any other holds numbers.
-// Dates are numbers too, and carry `texts` in the form of classes, which are shown, searched and downloaded.
-
-const keptShares = { frame: null, values: null };
-const keptField = data.k && {
-  name: "neighbours kept",
-  names: null,
-  get values() {
-    if (keptShares.frame !== state.frame) {
-      keptShares.frame = state.frame;
-      keptShares.values = new Float64Array(n).map((_, sample) => keptShare(sample));
-    }
-    return keptShares.values;
-  },
-};
-for (const field of data.fields.flatMap((each) => (each.texts ? [each, each.texts] : [each]))) {
-  const all = field.values;
-  if (!field.names) field.range = bounds(all);
-  if (all.length === n) continue;
-  const steps = data.frames.map((_, frame) => all.subarray(frame * n, (frame + 1) * n));
-  Object.defineProperty(field, "values", { get: () => steps[state.frame] });
-}
-const textFields = data.fields.map((field) => field.texts ?? field).filter((field) => field.names);
-const fields = keptField ? [...data.fields, keptField] : data.fields;
-distinct(fields.map((field) => field.name)).forEach((name, index) => (fields[index].name = name));
-
-/** Whether a field groups the samples, as against giving nearly each a text of its own. */
-const groups = (field) => Boolean(field?.names?.length) && (field.names.length <= 20 || field.names.length <= n / 2);
+// What the reader has chosen, and the matches and the drawing that follow from it.
 
 const firstColor = (data.labelled ? fields[0] : fields.find(groups)) ?? null;
 const state = {
-  frame: data.frames.length - 1,
+  frame: data.frames.length - 1, // of the pane that was used last
   color: firstColor, // the field that colours the dots
   classes: firstColor?.names ? firstColor : (fields.find(groups) ?? null), // the last such field with classes
   hidden: new Set(), // of these classes
+  ranges: new Map(), // from a field to the least and the greatest value that is shown
   names: true,
   lasso: false,
   matches: null, // samples, or null without a query
-  selection: null,
+  selection: null, // samples in rising order, or null
+  sort: null, // of the selection's list
+  page: 0,
+  tiles: false,
   focus: null, // the sample that was clicked
 };
 
-const isShown = (sample) => state.hidden.size === 0 || !state.hidden.has(state.classes.values[sample]);
-const classColor = (code) => (code ? data.palette[(code - 1) % data.palette.length] : data.missingColor);
-const className = (field, code) => (code ? field.names[code - 1] : "no label");
+const FILTERS = ["classes", "hidden", "ranges"]; // the keys that `shownIn` reads
 
-function shortName(field, code) {
-  field.shortOf ??= new Map(field.listed.map((listed, index) => [listed, field.shortNames[index]]));
-  return field.shortOf.get(code) ?? className(field, code);
+/** Return the test of whether a sample is in a frame, in no hidden class, and within every range. */
+function shownIn(frame, ranges = state.ranges) {
+  const hidden = state.hidden;
+  const codes = hidden.size ? valuesOf(state.classes, frame) : null;
+  const limits = Array.from(ranges, ([field, range]) => {
+    const values = valuesOf(field, frame);
+    const [low, high] = values instanceof Float32Array ? range.map(Math.fround) : range;
+    return { values, low, high };
+  });
+  return (sample) => {
+    for (const { values, low, high } of limits) if (!(values[sample] >= low && values[sample] <= high)) return false;
+    return isPresent(sample, frame) && !(codes && hidden.has(codes[sample]));
+  };
 }
 
-function classSizes(field, samples = null) {
-  const sizes = new Uint32Array(field.names.length + 1);
-  if (samples) for (const sample of samples) sizes[field.values[sample]]++;
-  else for (let sample = 0; sample < n; sample++) sizes[field.values[sample]]++;
-  return sizes;
-}
-
-function valueText(field, sample) {
-  if (field.texts) return valueText(field.texts, sample);
-  const value = field.values[sample];
-  if (field.names) return value ? field.names[value - 1] : "";
-  if (Number.isNaN(value)) return "";
-  const count = field === keptField ? neighborsOf(sample).length : 0;
-  return count ? `${Math.round(value * count)} of ${count}` : rounded(value, 7);
-}
-
-const rangeOf = (field) => (field === keptField ? [0, 1] : field.range);
-const scaleOf = (field) => (field === keptField ? data.keptScale : data.scale);
-
-/** Return the colours in use, of which the first is for missing values, and each sample's index into them. */
-function coloring() {
-  const field = state.color;
-  if (!field) return { colors: [data.missingColor, data.palette[0]], indexOf: () => 1 };
-  const values = field.values;
-  if (field.names) {
-    const indexOf = (sample) => values[sample] && 1 + ((values[sample] - 1) % data.palette.length);
-    return { colors: [data.missingColor, ...data.palette], indexOf };
-  }
-  const [low, high] = rangeOf(field);
-  const steps = scaleOf(field).length;
-  const stepOf = (value) => Math.min(Math.floor((high > low ? (value - low) / (high - low) : 0.5) * steps), steps - 1);
-  const indexOf = (sample) => (Number.isFinite(values[sample]) ? 1 + stepOf(values[sample]) : 0);
-  return { colors: [data.missingColor, ...scaleOf(field)], indexOf };
-}
-
-/** Return a sample's true neighbours in the current frame, nearest first. */
-function neighborsOf(sample) {
-  if (!data.k) return [];
-  const { indices, distances } = data.neighbors[state.frame % data.neighbors.length];
-  const all = Array.from({ length: data.k }, (_, rank) => ({
-    sample: indices[sample * data.k + rank],
-    distance: distances ? distances[sample * data.k + rank] : null,
-    kept: Boolean((data.kept[state.frame][sample] >> rank) & 1),
-  }));
-  return all.filter((neighbor) => neighbor.sample !== sample); // the sample itself stands for none
-}
-
-/** Return the share of a sample's neighbours that the current frame kept, or NaN if it has none. */
-function keptShare(sample) {
-  const { indices } = data.neighbors[state.frame % data.neighbors.length];
-  let kept = 0;
-  let count = 0;
-  for (let rank = 0; rank < data.k; rank++) {
-    kept += (data.kept[state.frame][sample] >> rank) & 1;
-    count += indices[sample * data.k + rank] !== sample;
-  }
-  return kept / count;
-}
+/** A class has its colour at the side and in its name only while its field colours the dots. */
+const legendColor = (field, code) => (state.color === field ? classColor(field, code) : "#9aa3af");
 
 const folded = (text) => text.normalize("NFC").toLowerCase();
 const foldedTexts = new Map();
@@ -130,8 +58,8 @@ function search(typed) {
   const best = data.ids ? grades(data.ids, query) : new Uint8Array(n);
   const position = /^(?:sample )?(\d+)$/.exec(query);
   if (position && !data.ids?.[Number(position[1])]) best[Number(position[1])] = 2;
-  for (const { names, values } of textFields) {
-    const found = grades(names, query);
+  for (const field of textFields) {
+    const [found, values] = [grades(field.names, query), valuesOf(field, state.frame)];
     for (let sample = 0; sample < n; sample++) {
       if (values[sample] && found[values[sample] - 1] > best[sample]) best[sample] = found[values[sample] - 1];
     }
@@ -170,3 +98,10 @@ function repaint() {
     if (keys === null || changed.has("all") || keys.some((key) => changed.has(key))) paint(changed);
   }
 }
+
+// A text that follows the slider is searched again, before any other part reads the matches.
+whenChanged(["frame"], (changed) => {
+  if (!state.matches || textFields.every(({ values }) => values.length === n)) return;
+  state.matches = search($("#search").value);
+  changed.add("matches");
+});

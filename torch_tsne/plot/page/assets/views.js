@@ -7,6 +7,7 @@ const MARGIN = 30; // pixels around the whole embedding
 /** Centre each frame and scale its longest side to reach from −1 to 1, so that the slider can keep the view. */
 for (const frame of data.frames) {
   const ranges = frame.axes.map(bounds);
+  frame.size = frame.axes[0].reduce((size, value) => size + !Number.isNaN(value), 0);
   const halves = ranges.map(([low, high]) => high / 2 - low / 2);
   const longest = Math.max(...halves.slice(0, data.dimensions)) || 1;
   frame.middle = ranges.map(([low, high]) => low / 2 + high / 2);
@@ -15,35 +16,17 @@ for (const frame of data.frames) {
 }
 const reach = data.frames[0].reach.map((_, axis) => Math.max(0.05, ...data.frames.map((frame) => frame.reach[axis])));
 
-const scaled = { frame: null, axes: [] };
-
-function scaledAxes() {
-  if (scaled.frame !== state.frame) {
-    const { axes, middle, unit } = data.frames[state.frame];
-    scaled.frame = state.frame;
-    scaled.axes = axes.map((values, axis) =>
-      new Float64Array(values).map((value) => (value - middle[axis]) / unit[axis]),
-    );
+class View {
+  constructor(pane) {
+    Object.assign(this, { pane, pixels: pane.pixels });
   }
-  return scaled.axes;
+
+  lookAt(sample) {
+    this.centre = this.pane.axes.map((values) => values[sample]);
+  }
 }
 
-// Every sample's place in pixels, and in 3-D its distance from the camera. NaN is behind the camera.
-const pixels = {
-  width: 1,
-  height: 1,
-  x: new Float32Array(n),
-  y: new Float32Array(n),
-  depth: new Float32Array(spatial ? n : 0),
-};
-
-function onScreen(sample, beyond = 0) {
-  const x = pixels.x[sample];
-  const y = pixels.y[sample];
-  return x >= -beyond && x <= pixels.width + beyond && y >= -beyond && y <= pixels.height + beyond;
-}
-
-class FlatView {
+class FlatView extends View {
   reset() {
     this.centre = [0, 0];
     this.zoom = 1;
@@ -51,15 +34,15 @@ class FlatView {
 
   /** Pixels for one unit of the scaled embedding. */
   get scale() {
-    const room = (length) => Math.max(length / 2 - MARGIN, length / 4);
-    return this.zoom * Math.min(room(pixels.width) / reach[0], room(pixels.height - MARGIN) / reach[1]);
+    const room = (length) => Math.max(length / 2 - MARGIN, length * 0.42);
+    return this.zoom * Math.min(room(this.pixels.width) / reach[0], room(this.pixels.height - MARGIN) / reach[1]);
   }
 
   /** The pixel at which the middle of the embedding lies: a little low, to clear the buttons. */
   get origin() {
     return [
-      pixels.width / 2 - this.centre[0] * this.scale,
-      (pixels.height + MARGIN / 2) / 2 + this.centre[1] * this.scale,
+      this.pixels.width / 2 - this.centre[0] * this.scale,
+      (this.pixels.height + MARGIN / 2) / 2 + this.centre[1] * this.scale,
     ];
   }
 
@@ -71,19 +54,16 @@ class FlatView {
     this.pan(right, down);
   }
 
-  zoomBy(factor, x = pixels.width / 2, y = pixels.height / 2) {
+  zoomBy(factor, x = this.pixels.width / 2, y = this.pixels.height / 2) {
     const [before, [left, top]] = [this.zoom, this.origin];
     this.zoom = clamp(before * factor, 0.25, 1e6);
     const [grown, [newLeft, newTop]] = [this.zoom / before, this.origin];
     this.pan(x + (left - x) * grown - newLeft, y + (top - y) * grown - newTop);
   }
 
-  lookAt(sample) {
-    this.centre = scaledAxes().map((values) => values[sample]);
-  }
-
   project() {
-    const [[xs, ys], [left, top], scale] = [scaledAxes(), this.origin, this.scale];
+    const pixels = this.pixels;
+    const [[xs, ys], [left, top], scale] = [this.pane.axes, this.origin, this.scale];
     for (let sample = 0; sample < n; sample++) {
       pixels.x[sample] = left + xs[sample] * scale;
       pixels.y[sample] = top - ys[sample] * scale;
@@ -91,17 +71,18 @@ class FlatView {
   }
 }
 
-class SpatialView {
+class SpatialView extends View {
   radius = 0.5; // of a ball that holds every frame
 
-  constructor() {
+  constructor(pane) {
+    super(pane);
     for (const { axes, middle, unit } of data.frames) {
       for (let sample = 0; sample < n; sample++) {
         const squared = axes.reduce(
           (sum, values, axis) => sum + ((values[sample] - middle[axis]) / unit[axis]) ** 2,
           0,
         );
-        this.radius = Math.max(this.radius, Math.sqrt(squared) + 0.03);
+        if (!Number.isNaN(squared)) this.radius = Math.max(this.radius, Math.sqrt(squared) + 0.03);
       }
     }
   }
@@ -114,12 +95,12 @@ class SpatialView {
   }
 
   get focalLength() {
-    return pixels.height / 2 / Math.tan(FIELD_OF_VIEW / 2);
+    return this.pixels.height / 2 / Math.tan(FIELD_OF_VIEW / 2);
   }
 
   /** From the camera to the centre; at zoom 1 that ball fills the shorter side of the map. */
   get distance() {
-    return (this.radius * Math.hypot(1, (2 * this.focalLength) / Math.min(pixels.width, pixels.height))) / this.zoom;
+    return (this.radius * Math.hypot(1, (2 * this.focalLength) / Math.min(this.pixels.width, this.pixels.height))) / this.zoom;
   }
 
   /** The directions to the right, upwards, and from the centre to the camera. */
@@ -151,12 +132,9 @@ class SpatialView {
     this.zoom = clamp(this.zoom * factor, 0.25, 50);
   }
 
-  lookAt(sample) {
-    this.centre = scaledAxes().map((values) => values[sample]);
-  }
-
   project() {
-    const [[xs, ys, zs], [across, up, back], eye, focal] = [scaledAxes(), this.basis, this.eye, this.focalLength];
+    const pixels = this.pixels;
+    const [[xs, ys, zs], [across, up, back], eye, focal] = [this.pane.axes, this.basis, this.eye, this.focalLength];
     for (let sample = 0; sample < n; sample++) {
       const x = xs[sample] - eye[0];
       const y = ys[sample] - eye[1];
@@ -169,12 +147,3 @@ class SpatialView {
     }
   }
 }
-
-const view = spatial ? new SpatialView() : new FlatView();
-view.reset();
-
-whenChanged(["size"], () => {
-  pixels.width = Math.max($("#map").clientWidth, 20);
-  pixels.height = Math.max($("#map").clientHeight, 20);
-});
-whenChanged(["size", "view", "frame"], () => view.project());
