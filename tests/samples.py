@@ -28,6 +28,12 @@ def assert_good_map(Y, labels, least=0.97):
     assert (labels[nearest] == labels[:, None]).mean() >= least
 
 
+def recall(X, Y, k=10):
+    """Return the share of the samples' k nearest neighbours that the map keeps."""
+    true, shown = (cKDTree(each).query(each, k + 1)[1][:, 1:] for each in map(to_numpy, (X, Y)))
+    return (true[:, :, None] == shown[:, None]).any(axis=2).mean()
+
+
 def make_noise(rows, columns, seed=0):
     """Return float64 Gaussian noise: data without clusters."""
     return np.random.default_rng(seed).normal(size=(rows, columns))

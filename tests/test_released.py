@@ -3,6 +3,7 @@
 tests/data/README.md says how the files were made. They must never be made again.
 """
 
+import copy
 import inspect
 import json
 import pickle
@@ -77,6 +78,8 @@ def test_a_fitted_estimator_opens_whole():
     assert_array_equal(model.affinities_.to_dense(), EXPECTED["fitted_P"])
     assert model.kl_divergence_ == EXPECTED["kl"] == pytest.approx(model.module_().item(), rel=1e-3)
     assert_allclose(model.transform(EXPECTED["new"]), EXPECTED["placed"], atol=0.02 * WIDTH)
+    assert np.median(model.novelty(EXPECTED["new"])) == pytest.approx(1, abs=0.2)
+    assert_good_map(copy.copy(model).update(EXPECTED["new"]).embedding_, np.arange(60) % 4, least=0.9)
     refit = pickle.loads(pickle.dumps(model)).fit_transform(EXPECTED["X"])
     assert np.median(np.linalg.norm(refit - EXPECTED["embedding"], axis=1)) < 0.03 * WIDTH
 
@@ -119,6 +122,8 @@ def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
     assert model.kl_divergence_ == expected[f"{case}_kl"] == pytest.approx(model.module_().item(), rel=1e-3)
     assert model.global_weight == (0.3 if case == "graph" else "auto")
     assert_allclose(model.transform(X[48:]), expected[f"{case}_placed"], atol=0.02 * np.ptp(embedding))
+    assert np.median(model.novelty(X[48:])) == pytest.approx(1, abs=0.2)
+    assert_good_map(copy.copy(model).update(X[48:]).embedding_, np.arange(60) % 4, least=0.9)
     assert_good_map(pickle.loads(pickle.dumps(model)).fit_transform(X[:48]), expected["labels"], least=0.9)
 
 

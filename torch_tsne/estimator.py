@@ -2,7 +2,8 @@
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -14,22 +15,26 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import legacy, storage
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.context import context_for, make_context
+from torch_tsne.core.context import Context, context_for, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.fit import Fitted, build_index, fit
+from torch_tsne.inputs.anchors import read_anchors
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.graph import read_graph
 from torch_tsne.inputs.ranks import join_ranks
+from torch_tsne.inputs.targets import read_targets
 from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, like_input
 from torch_tsne.kernels.similarity import dof_of
 from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.novelty import NEIGHBORS, novelty_of
+from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.callbacks import Callbacks
-from torch_tsne.optimize.warm_start import Previous
 from torch_tsne.plan import make_plan
 from torch_tsne.results import State
 from torch_tsne.transform import place
+from torch_tsne.update import update
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
 
@@ -55,6 +60,11 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         The share of the attraction that goes to long links, which join each sample to a few distant neighbours.
         They keep continuous shapes whole and clusters in their places. 0 is textbook t-SNE. "auto" is a tuned value,
         and 0 for `method="exact"`, for the Gaussian variants and where only a neighbour graph is known.
+    target_weight : float, default=0
+        From 0 to 1, with 0.5 recommended. Above 0, `fit(X, y)` draws together the samples for which a linear model
+        predicts the same label, so unlabelled and new samples gain as much as labelled ones. At 0, y is ignored.
+    density_weight : float, default=0
+        From 0 to 1, with 0.5 recommended. Above 0, dense regions of X come out dense.
     learning_rate : float or "auto", default="auto"
         In scikit-learn's units. "auto" is n_samples / (4 · the current exaggeration), and rises up to fivefold as the
         embedding opens out. The Gaussian variants have lower rates of their own.
@@ -100,7 +110,11 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     dtype : "float32" or "float64", default="float32"
         The type of the affinities and of the embedding.
     warm_start : bool, default=False
-        Start a second fit on the same samples from the last embedding.
+        Anchor each further fit of the same samples to the last embedding, so that only what has changed moves.
+    anchor_weight : float or "auto", default="auto"
+        How firmly anchors hold, also those of `warm_start` and `update`. "auto" is 1, which keeps their arrangement
+        as far as the neighbours allow, at the embedding's own size. 0 only starts there. Larger values hold their
+        size too, and `float("inf")` pins each sample to exactly its anchor.
     callbacks : callable or sequence of callables, default=()
         Each is given a state with `iteration`, `kl_divergence` and `embedding`. Returning True stops the fit.
     callback_every : int, default=50
@@ -146,6 +160,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         early_exaggeration_iter: int | str = "auto",
         exaggeration: float = 1.0,
         global_weight: float | str = "auto",
+        target_weight: float = 0,
+        density_weight: float = 0,
         learning_rate: float | str = "auto",
         max_iter: int | None = None,
         n_iter: int | None = None,
@@ -166,6 +182,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         backend: str = "auto",
         dtype: str | torch.dtype = "float32",
         warm_start: bool = False,
+        anchor_weight: float | str = "auto",
         callbacks: Callable[[State], Any] | Sequence[Callable[[State], Any]] | None = (),
         callback_every: int = 50,
         distributed: Any = False,
@@ -179,6 +196,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.early_exaggeration_iter = early_exaggeration_iter
         self.exaggeration = exaggeration
         self.global_weight = global_weight
+        self.target_weight = target_weight
+        self.density_weight = density_weight
         self.learning_rate = learning_rate
         self.max_iter = max_iter
         self.n_iter = n_iter
@@ -199,6 +218,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.backend = backend
         self.dtype = dtype
         self.warm_start = warm_start
+        self.anchor_weight = anchor_weight
         self.callbacks = callbacks
         self.callback_every = callback_every
         self.distributed = distributed
@@ -206,7 +226,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.verbose = verbose
         self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, *, knn_graph: Any = None) -> "TorchTSNE":
+    def fit(self, X: Any, y: Any = None, *, knn_graph: Any = None, anchors: Any = None) -> "TorchTSNE":
         """Embed the samples of X.
 
         Parameters
@@ -215,18 +235,23 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             An array, a tensor, a sparse matrix, a memory map, a table, a column of vectors or a DataLoader. With
             `metric="precomputed"` it holds distances: a square matrix, one triangle, a condensed vector or a sparse
             graph, with infinity for "not connected".
-        y : ignored
+        y : array of shape (n_samples,), optional
+            Used only with `target_weight`: classes as whole numbers or text, or a numeric target. −1, None and NaN
+            are unlabelled. In a distributed fit, a rank gives those of its own samples.
         knn_graph : sparse matrix of shape (n_samples, n_samples), or (indices, distances), optional
             Your own nearest neighbours, which replace the search. The two arrays have shape (n_samples, n_neighbors)
             and may come in either order. A sample may be among its own neighbours, and an index of −1 or an infinite
             distance marks a missing one. X still serves the initialisation, the long links and `transform`.
+        anchors : array of shape (n_samples, n_components), optional
+            Where each sample should stay, as firmly as `anchor_weight` says. A row of NaN is free. They replace those
+            of a warm start. In a distributed fit, a rank gives those of its own samples or of all.
         """
-        self._fit(X, knn_graph)
+        self._fit(X, y, knn_graph, anchors)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, *, knn_graph: Any = None) -> Any:
+    def fit_transform(self, X: Any, y: Any = None, *, knn_graph: Any = None, anchors: Any = None) -> Any:
         """Fit as `fit` does, and return the embedding. In a distributed fit, return this rank's samples of it."""
-        own_rows = self._fit(X, knn_graph)
+        own_rows = self._fit(X, y, knn_graph, anchors)
         with isolate_torch_state():
             return self.embedding_[own_rows]
 
@@ -236,21 +261,49 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         X is anything that `fit` takes. With `metric="precomputed"`, it holds each new sample's distances to the
         fitted ones.
         """
+        with self._new_samples(X) as (X, queries, context):
+            dof, perplexity = dof_of(self.module_.variant, self.module_.dof), np.min(self.perplexity_)
+            y = self.module_.coordinates.detach().to(context.device)
+            return like_input(place(queries, self._index, y, perplexity, dof, context, self.neighbors), X)
+
+    def novelty(self, X: Any) -> Any:
+        """Return how unlike the fitted samples each of X is: about 1 if it is like them, and more the less it is.
+
+        That is a sample's mean distance to its 15 nearest fitted samples, over the same figure for those 15. X is as
+        for `transform`, and the result has shape (n_samples,).
+        """
+        with self._new_samples(X) as (X, queries, context):
+            index, k = self._index, min(NEIGHBORS, len(self.embedding_))
+            found = index.query(index.encode(queries, context), k, self.neighbors, context)
+            return like_input(novelty_of(found, index, self.neighbors, context).to(context.dtype), X)
+
+    def update(self, X_new: Any, y: Any = None) -> "TorchTSNE":
+        """Add samples to the fitted embedding, which makes room for them while its own samples stay where they are.
+
+        `embedding_` then has the old samples, followed by the new. An update that fails or is interrupted leaves the
+        model as it was. Like `transform`, it runs in this process alone.
+
+        Parameters
+        ----------
+        X_new : array-like of shape (n_new, n_features)
+            Anything that `fit` takes, but precomputed distances. The fitted PCA is applied to it.
+        y : array of shape (n_new,), optional
+            As for `fit`. With `target_weight`, the model of the labels is fitted again, to the old and the new.
+        """
         check_is_fitted(self)
-        used = ("neighbors", "device", "backend", "n_jobs", "verbose")
-        check_parameters(**{name: getattr(self, name) for name in used})
-        X, index = concatenated(X, bool(self.verbose)), self._index
-        with isolate_torch_state(threads=resolve_threads(self.n_jobs)):
-            allow_nan = index.metric.allows_nan and index.projection is None
-            queries = as_matrix(X, min_rows=1, finite=index.rows is not None, allow_nan=allow_nan)
-            is_table = feature_names(X, queries) is not None and hasattr(X, "columns")
-            validate_data(self, X if is_table else queries.source, skip_check_array=True, reset=False)
-            y = self.module_.coordinates.detach()
-            device = y.device if self.device == "auto" and y.device.type != "cpu" else self.device
-            context = make_context(X, device, y.dtype, self.backend, self.n_jobs, verbose=self.verbose)
-            dof = dof_of(self.module_.variant, self.module_.dof)
-            y, perplexity = y.to(context.device), np.min(self.perplexity_)
-            return like_input(place(queries, index, y, perplexity, dof, context, self.neighbors), X)
+        params = TSNEParams.checked(**parameters_of(self))
+        if self._index.rows is None:
+            raise ValueError(
+                'update needs features, and a model with metric="precomputed" has kept no distances. Fit all the '
+                "distances with anchors=: the old embedding, followed by a row of NaN for each new sample."
+            )
+        with self._new_samples(X_new, self.random_state) as (_, new, context):
+            last = self._last_embedding(len(self.embedding_), params, context, "update")
+            callbacks = Callbacks.of(self.embedding_, params, context.comm)
+            targets = read_targets(y, len(new), context.comm) if params.target_weight else None
+            fitted = update(new, targets, self._index, last, params, context, callbacks)
+            vars(self).update(self._attributes(fitted, self.embedding_))
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, atomically. It holds the fitted samples, but not the callbacks."""
@@ -272,11 +325,12 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # only for its check of the names
         return np.array([f"tsne{axis}" for axis in range(self.embedding_.shape[1])], dtype=object)
 
-    def _fit(self, X: Any, knn_graph: Any = None, index: Index | None = None) -> slice:
+    def _fit(
+        self, X: Any, y: Any = None, knn_graph: Any = None, anchors: Any = None, index: Index | None = None
+    ) -> slice:
         """Return where X's samples are in the embedding. A fit that fails leaves the estimator as it was."""
         parameters = parameters_of(self)
         resumes = hasattr(self, "module_") and self.warm_start
-        previous = Previous(self.module_.coordinates, self.kl_divergence_) if resumes else None
         if self.distributed is False:
             params = TSNEParams.checked(**parameters)
             X = concatenated(X, bool(params.verbose))
@@ -287,29 +341,78 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
                 X, parameters, bool(resumes), knn_graph is not None
             )
         with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
-            if previous is not None:
-                params = replace(params, init=previous.as_init(len(matrix), params.n_components, context))
-            plan = make_plan(params, matrix, context)
+            own = len(range(len(matrix))[own_rows])
+            places = read_anchors(anchors, len(matrix), own, params.n_components, context)
+            held = None if places is None else Anchors(places, params.anchor_weight)
+            if resumes and anchors is None:
+                last = self._last_embedding(len(matrix), params, context, "warm_start=True")
+                held = Anchors(last, params.anchor_weight, self.kl_divergence_)
+                if self._was_stopped:  # an unfinished embedding is worth starting from, and not holding
+                    held = Anchors(last, 0.0)
+            targets = read_targets(y, own, context.comm) if params.target_weight else None
+            plan = make_plan(params, matrix, context, held)
             if knn_graph is not None:
                 knn_graph = read_graph(knn_graph, matrix, own_rows, params.metric, context.comm)
             index = index or build_index(matrix, plan, context, knn_graph)
-            fitted = fit(index, plan, context, Callbacks.of(X, params, context.comm), previous)
+            index = index.guided(targets, params.target_weight, context)
+            fitted = fit(index, plan, context, Callbacks.of(X, params, context.comm))
             self._keep(X, matrix, fitted)
         return own_rows
 
     def _keep(self, X: Any, matrix: Matrix, fitted: Fitted) -> None:
-        self.__dict__.pop("feature_names_in_", None)
+        attributes = {**self._attributes(fitted, X), "n_features_in_": matrix.shape[1]}
         if (names := feature_names(X, matrix)) and all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, dtype=object)
-        self.n_features_in_ = matrix.shape[1]
-        self.module_, self.affinities_, self.report_ = fitted.module, fitted.P, fitted.report
-        self.embedding_ = like_input(fitted.module.coordinates, X)
-        self.n_iter_, self.kl_divergence_ = fitted.report.kl_history[-1]
-        self.learning_rate_ = fitted.learning_rate
-        self.perplexity_ = (
-            fitted.perplexities[0] if isinstance(self.perplexity, Real) else fitted.perplexities
-        )
-        self._index = fitted.index
+            attributes["feature_names_in_"] = np.array(names, dtype=object)
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(attributes)
+
+    def _attributes(self, fitted: Fitted, like: Any) -> dict[str, Any]:
+        """Return a fit's attributes, so that they can be set in one step, which Ctrl-C cannot split."""
+        return {
+            "module_": fitted.module,
+            "affinities_": fitted.P,
+            "report_": fitted.report,
+            "embedding_": like_input(fitted.module.coordinates, like),
+            "n_iter_": fitted.report.kl_history[-1][0],
+            "kl_divergence_": fitted.report.kl_history[-1][1],
+            "learning_rate_": fitted.learning_rate,
+            "perplexity_": fitted.perplexities[0]
+            if isinstance(self.perplexity, Real)
+            else fitted.perplexities,
+            "_index": fitted.index,
+            "_was_stopped": fitted.was_stopped,
+        }
+
+    def _last_embedding(self, n: int, params: TSNEParams, context: Context, purpose: str) -> torch.Tensor:
+        """Return the fitted coordinates on the context's device, or raise if they have another shape."""
+        last = self.module_.coordinates.detach()
+        if tuple(last.shape) != (n, params.n_components):
+            raise ValueError(
+                f"{purpose} needs the same samples and n_components as the last fit, which embedded {len(last)} "
+                f"samples in {last.shape[1]} dimension(s); this one has {n} samples and {params.n_components}. For "
+                "another embedding, fit with warm_start=False; for new samples, use update or transform."
+            )
+        return last.to(context.dtype).to(context.device)
+
+    @contextmanager
+    def _new_samples(self, X: Any, random_state: Any = 0) -> Iterator[tuple[Any, Matrix, Context]]:
+        """Check X against the fit, and yield it in one piece, as a Matrix, and the context in which to work on it."""
+        check_is_fitted(self)
+        used = ("neighbors", "device", "backend", "n_jobs", "verbose")
+        check_parameters(**{name: getattr(self, name) for name in used})
+        X, index = concatenated(X, bool(self.verbose)), self._index
+        with isolate_torch_state(threads=resolve_threads(self.n_jobs)):
+            allow_nan = index.metric.allows_nan and index.projection is None
+            matrix = as_matrix(X, min_rows=1, finite=index.rows is not None, allow_nan=allow_nan)
+            is_table = feature_names(X, matrix) is not None and hasattr(X, "columns")
+            validate_data(self, X if is_table else matrix.source, skip_check_array=True, reset=False)
+            y = self.module_.coordinates
+            device = y.device if self.device == "auto" and y.device.type != "cpu" else self.device
+            yield (
+                X,
+                matrix,
+                make_context(X, device, y.dtype, self.backend, self.n_jobs, random_state, self.verbose),
+            )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -342,7 +445,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         super().__setstate__(state)
 
 
-def fit_each(X: Any, estimators: Sequence[TorchTSNE]) -> None:
+def fit_each(X: Any, estimators: Sequence[TorchTSNE], y: Any = None) -> None:
     """Fit a sweep's estimators to X. They share one PCA, and one search for the most neighbours that any needs."""
     params = max(
         (TSNEParams.checked(**parameters_of(each)) for each in estimators),
@@ -354,4 +457,4 @@ def fit_each(X: Any, estimators: Sequence[TorchTSNE]) -> None:
         index = build_index(matrix, plan, context)
         index = replace(index.private(context.device), known=index.neighbors(plan.search, context))
     for estimator in estimators:
-        estimator._fit(X, index=index)
+        estimator._fit(X, y, index=index)

@@ -15,6 +15,7 @@ from torch_tsne.initialization import Start, given_start, subsample
 from torch_tsne.neighbors import resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
+from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedule, make_schedule
 
 
@@ -22,27 +23,35 @@ from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedu
 class Plan:
     search: SearchPlan
     links: Links | None
+    density_weight: float
     start: Start
     forces: Forces
     schedule: Schedule
     module_options: dict[str, Any]
+    anchors: Anchors | None = None
     subsample: "Plan | None" = None  # if there is one, its fit replaces `start`
 
 
-def make_plan(params: TSNEParams, X: Matrix, context: Context) -> Plan:
+def make_plan(params: TSNEParams, X: Matrix, context: Context, anchors: Anchors | None = None) -> Plan:
     """Return the plan for X. What is wrong with it, or will be slow, is said here, before any work."""
     n, d = X.shape
     is_sparse = X.is_sparse and params.pca_components is None
     searched = n, min(d, params.pca_components or d)
-    plan = _plan(params, searched, is_sparse, context)
+    is_placed = anchors is not None and (anchors.is_update or not anchors.is_mostly_free)
+    plan = _plan(replace(params, init="pca") if is_placed else params, searched, is_sparse, context)
     feasible_perplexities(params.perplexity, n)
     warn_if_quadratic(params, (n, params.n_components), context.kernels, context.device)
     # Where the distances are slow to compute, a subsample would not pay.
     is_quick = bool(params.metric.builtin) and not is_sparse
     is_default = plan.start.method == "shaped" and params.early_exaggeration_iter == "auto"
-    if not (n > LARGE and is_quick and is_default):
+    is_opened = n > LARGE and is_quick and is_default
+    if anchors is not None:  # they do a subsample's work
+        resumed = make_schedule(params, n, OPENED) if is_opened else None
+        start = Start("random", params.n_components) if anchors.is_update else plan.start
+        return replace(plan, start=start, anchors=replace(anchors, resumed=resumed))
+    if not is_opened:
         return plan
-    unhurried = replace(params, max_iter=None, learning_rate="auto")
+    unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
     small = _plan(unhurried, (subsample.SIZE, searched[1]), False, context)
     slow = replace(small.schedule, early_steps=round(subsample.SLOWDOWN * small.schedule.early_steps))
     return replace(
@@ -63,6 +72,7 @@ def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: 
     return Plan(
         SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
         links,
+        params.density_weight,
         _start(params, n, is_linked, context),
         resolve_forces(params, (n, params.n_components), context.kernels, context.device),
         make_schedule(params, n, LINKED if is_linked else TEXTBOOK),

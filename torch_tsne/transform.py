@@ -15,13 +15,14 @@ from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels import similarity
 from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.novelty import NEIGHBORS, warn_if_novel
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import spaced, take_rows
 
 # A low perplexity keeps a point from settling between two clusters; openTSNE's is the same.
 PERPLEXITY = 5.0
-NEIGHBORS = 15
+GUIDED_CANDIDATES = 90  # among which labels choose the neighbours, as in a default fit
 PUSHERS = 32  # the embedding's nearest points. Farther ones add little, and push from all sides.
 STEPS = 20
 SAME_SAMPLE = 1e-4  # a distance, as a share of the farthest neighbour's, that only rounding can explain
@@ -82,13 +83,17 @@ def place(
     """Return the queries' places in the embedding y. A sample that was in the fit gets the place it has."""
     perplexity = min(perplexity, PERPLEXITY)
     k = min(NEIGHBORS, len(y), max(2, int(3 * perplexity)))
-    neighbors = index.query(index.encode(queries, context), k, mode, context)
+    queries, count = index.encode(queries, context), NEIGHBORS if index.guide is None else GUIDED_CANDIDATES
+    neighbors = index.query(queries, min(count, len(y)), mode, context)
+    warn_if_novel(neighbors, index, mode, context)
+    if index.guide is not None:
+        neighbors = index.guide.reweighted(neighbors, index.metric, queries, context)
     nearest_points, mean_sum = _nearest_points(y, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
 
     def block(start: int, stop: int) -> Tensor:
-        distances = neighbors.distances[start:stop]
+        distances = neighbors.distances[start:stop, :k]
         p = calibrate(distances, [perplexity]).p.to(y.dtype)
-        anchors = take_rows(y, neighbors.indices[start:stop]).permute(2, 0, 1).contiguous()
+        anchors = take_rows(y, neighbors.indices[start:stop, :k]).permute(2, 0, 1).contiguous()
         first = _best_start(p, anchors, dof)
         pushers = take_rows(y, nearest_points(first[..., 0].T)).permute(2, 0, 1)
         settled = _settle(first, p, anchors, pushers, mean_sum, dof)[..., 0]

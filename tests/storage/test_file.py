@@ -1,6 +1,8 @@
 import enum
+import errno
 import os
 import pickle
+import sys
 import warnings
 from fractions import Fraction
 from pathlib import Path
@@ -189,6 +191,22 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved, path, monkey
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")
+@pytest.mark.parametrize("room", [0, 3000, 9000])
+def test_a_write_that_fails_partway_is_an_oserror_that_names_the_file(saved, path, room):
+    import resource
+
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        with pytest.raises(OSError, match="could not be written") as error:
+            saved.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (error.value.errno, error.value.filename) == (errno.EFBIG, str(path))
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
+
+
 def test_a_missing_file_or_folder_is_named(saved, tmp_path):
     with pytest.raises(FileNotFoundError, match="absent"):
         TorchTSNE.load(tmp_path / "absent")
@@ -248,8 +266,8 @@ def test_a_foreign_file_is_refused_and_no_code_in_it_runs(write, path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    torch.save({"format": "torch_tsne", "version": 3}, path)
-    with pytest.raises(ValueError, match=r"version 3.*newer.*Upgrade"):
+    torch.save({"format": "torch_tsne", "version": 4}, path)
+    with pytest.raises(ValueError, match=r"version 4.*newer.*Upgrade"):
         TorchTSNE.load(path)
 
 
@@ -339,6 +357,9 @@ def test_the_layout_does_not_change_without_a_new_version(version_1, path):
     model.fit(scipy.sparse.csr_array(expected["X"]) if "sparse" in old_path.name else expected["X"])
     storage.save(model, path, extras=storage.read_extras(old_path))
     old, new = (torch.load(each, weights_only=True) for each in (old_path, path))
-    # These are all that version 2 adds.
+    # These are all that versions 2 and 3 add.
+    old["parameters"]["anchor_weight"], old["fitted"]["reference"]["radii"] = "auto", torch.zeros(48).double()
     old["parameters"]["global_weight"] = old["fitted"]["report"]["affinity_recall"] = 0.0
-    assert (new["version"], layout(new)) == (2, layout(old))
+    old["parameters"].update(target_weight=0, density_weight=0)
+    old["fitted"]["was_stopped"], old["fitted"]["reference"]["guide"] = False, None
+    assert (new["version"], layout(new)) == (3, layout(old))

@@ -77,6 +77,7 @@ def _is_group(value: Any) -> bool:
 _NONE = _instance("None", type(None))
 _FLAG = _instance("True or False", bool, np.bool_)
 _POSITIVE = _number("a positive number", lambda value: 0 < value < math.inf)
+_WEIGHT = _number("a number from 0 to 1", lambda value: 0 <= value <= 1)
 _SHARE = _number("a number from 0 up to, but not including, 1", lambda value: 0 <= value < 1)
 
 RULES: dict[str, Rule] = {
@@ -87,6 +88,8 @@ RULES: dict[str, Rule] = {
     "early_exaggeration_iter": _integer(0) | _option("auto"),
     "exaggeration": _POSITIVE,
     "global_weight": _SHARE | _option("auto"),
+    "target_weight": _WEIGHT,
+    "density_weight": _WEIGHT,
     "learning_rate": _POSITIVE | _option("auto"),
     "max_iter": _integer(1) | _NONE,
     # "deprecated" is its default in scikit-learn 1.6, from which parameters may be copied.
@@ -105,7 +108,7 @@ RULES: dict[str, Rule] = {
     ),
     "pca_components": _integer(1) | _NONE,
     "method": _option("auto", "exact", "fft", "barnes_hut"),
-    "angle": _number("a number from 0 to 1", lambda value: 0 <= value <= 1),
+    "angle": _WEIGHT,
     "neighbors": _option("auto", "exact", "approximate"),
     "gradient": _option("analytic", "autograd"),
     "variant": _option("tsne", "symmetric_sne", "sne"),
@@ -114,6 +117,7 @@ RULES: dict[str, Rule] = {
     "backend": _option(*BACKENDS),
     "dtype": Rule(_option(*DTYPES).accepts, lambda value: dtype_name(value) in DTYPES),
     "warm_start": _FLAG,
+    "anchor_weight": _number("a number from 0 to infinity", lambda value: value >= 0) | _option("auto"),
     "callbacks": Rule(
         "a callable, a sequence of them, or None",
         lambda v: v is None or callable(v) or (isinstance(v, (list, tuple)) and all(map(callable, v))),

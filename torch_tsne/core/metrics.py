@@ -54,6 +54,11 @@ class Metric:
         return self.builtin in ("cosine", "correlation")
 
     @property
+    def is_squared(self) -> bool:
+        """Whether its distances are squared lengths."""
+        return self.is_angular or self.builtin == "sqeuclidean"
+
+    @property
     def is_precomputed(self) -> bool:
         return self.name == "precomputed"
 

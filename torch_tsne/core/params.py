@@ -24,6 +24,8 @@ class TSNEParams:
     early_exaggeration_iter: int | Auto
     exaggeration: float
     global_weight: float | Auto
+    target_weight: float
+    density_weight: float
     learning_rate: float | Auto
     max_iter: int | None
     momentum: float | Sequence[float] | Auto
@@ -42,6 +44,7 @@ class TSNEParams:
     backend: Literal["auto", "torch", "numba", "triton"]
     dtype: str | torch.dtype
     warm_start: bool
+    anchor_weight: float
     callbacks: tuple[Callable[..., Any], ...]
     callback_every: int
     distributed: Any  # a flag, or a process group
@@ -67,10 +70,16 @@ class TSNEParams:
             raise ValueError(
                 'pca_components needs features, and metric="precomputed" gives distances. Leave it at None.'
             )
+        if values["metric"].is_precomputed and values["target_weight"]:
+            raise ValueError(
+                'target_weight needs features that predict the labels, and metric="precomputed" gives distances. '
+                "Pass the features as X, and your own neighbours as knn_graph."
+            )
         if values["metric"].needs_original_features and values["pca_components"] is not None:
             warn(
                 f"metric={values['metric'].name!r} means nothing on principal components. Leave pca_components at None."
             )
+        values["anchor_weight"] = 1.0 if values["anchor_weight"] == "auto" else float(values["anchor_weight"])
         values["callbacks"] = (callbacks,) if callable(callbacks) else tuple(callbacks or ())
         return cls(**values)
 

@@ -4,15 +4,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
+from torch_tsne.inputs.targets import Targets
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import Neighbors, find_neighbors, neighbors_of_new_rows, resolve_mode
 from torch_tsne.neighbors.blocks import collect
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.equal import spread_ties
+from torch_tsne.neighbors.guide import Guide
 from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.trial import tried_index
 from torch_tsne.pca import Projection, reduce
@@ -44,6 +47,8 @@ class Index:
         None  # a caller's graph, or an earlier search, which replaces the search
     )
     is_private: bool = False  # whether the rows are out of the caller's reach
+    radii: Tensor | None = None  # (n,) of the samples' neighbourhoods, for `novelty`, if their fit told
+    guide: Guide | None = None
     _built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -53,6 +58,12 @@ class Index:
             X = as_matrix(X.source)  # PCA cannot take missing values
         rows, projection = reduce(X, plan.pca_components, context)
         return cls(rows, plan.metric, projection, graph)
+
+    def guided(self, targets: Targets | None, weight: float, context: Context) -> "Index":
+        """Return the index with a guide for these targets, or with none."""
+        if targets is None or self.rows is None:
+            return replace(self, guide=None)
+        return replace(self, guide=Guide.build(self.rows, self.metric, targets, weight, context))
 
     def neighbors(self, plan: SearchPlan, context: Context) -> Neighbors:
         """Return the neighbours of the index's own samples."""
@@ -83,10 +94,12 @@ class Index:
             return self
         return replace(self, rows=self.rows.copy(device), is_private=True)
 
-    def kept(self, device: torch.device) -> "Index":
+    def kept(self, device: torch.device, radii: Tensor | None) -> "Index":
         """Return what a fitted model keeps."""
         index = self.private(device)
-        return replace(index, rows=None if self.metric.is_precomputed else index.rows, known=None)
+        return replace(
+            index, rows=None if self.metric.is_precomputed else index.rows, known=None, radii=radii
+        )
 
     def encode(self, X: Matrix, context: Context) -> Matrix:
         """Return new samples as the index holds its own."""

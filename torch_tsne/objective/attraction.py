@@ -10,7 +10,7 @@ from torch_tsne.affinities.graph import Graph
 from torch_tsne.kernels import Kernels
 from torch_tsne.objective.repulsion import PLAIN, Repelled, padded
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import precise_sum, sparse_product
+from torch_tsne.utils.tensors import nonzero, precise_sum, sparse_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,15 @@ class Attraction:
         """Return KL = Σ p log p + E + log Z."""
         return self._constant + energy + repelled.z.log() + repelled.shift
 
+    def neighbor_means(self, values: Tensor) -> Tensor:
+        """Return the weighted mean of each sample's neighbours' values (n, d): between near points, pull is linear."""
+        unit = nonzero(values.abs().max()) * 1e4
+        pull = self.kernels.attraction(self.graph.share, values / unit, self.dof, False)[0]
+        return values - self.graph.comm.all_gather_rows(pull) * (
+            unit * self.graph.n / nonzero(self.row_masses)
+        )
+
+    @cached_property
     def row_masses(self) -> Tensor:
         """Return n times each row's sum, shape (n, 1). The mean is 1, and a hub has far more."""
         P = self.graph.share

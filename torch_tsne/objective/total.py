@@ -1,7 +1,7 @@
 """What is minimised: the KL divergence of a graph, plus any further terms. Coordinates are in the graph's order."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,14 +13,24 @@ from torch_tsne.objective.methods import Forces, make_repulsion
 from torch_tsne.objective.repulsion import Repelled, Repulsion
 
 
-class Term(Protocol):
-    """A further part of the loss. Every rank computes the whole of it."""
+class Term:
+    """A further part of the loss, which every rank computes whole. This one adds nothing."""
+
+    is_rigid = False  # whether the embedding must not be shifted or scaled as a whole
+
+    def inertia(self, y: Tensor) -> Tensor:
+        """Return by how much the term's stiffness must slow each point from this start on. Infinity stops one."""
+        return y.new_zeros(())
+
+    def recentre(self, y: Tensor) -> None:
+        """Shift the finished embedding, in place, to where the term wants it."""
 
     def adapt(self, y: Tensor) -> None:
         """Follow the embedding as a whole. Between two calls, the term is a fixed function of y."""
 
     def value(self, y: Tensor, exaggeration: float) -> Tensor:
         """Return the term, differentiably."""
+        return y.new_zeros(())
 
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
         """Add its analytic gradient, in place."""
@@ -42,6 +52,10 @@ class Objective:
     def of(cls, graph: Graph, forces: Forces, kernels: Kernels, terms: tuple[Term, ...] = ()) -> "Objective":
         repulsion = make_repulsion(forces, kernels, graph.comm)
         return cls(Attraction(graph, kernels, repulsion.dof, forces.variant == "sne"), repulsion, terms)
+
+    @property
+    def is_rigid(self) -> bool:
+        return any(term.is_rigid for term in self.terms)
 
     def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
         """Adapt to the embedding's size. This is the only call that reads from the device."""

@@ -1,7 +1,5 @@
 """The training loop of a TSNEEmbedding."""
 
-from collections.abc import Callable
-
 from torch import Tensor, nn
 
 from torch_tsne.core.context import Context
@@ -23,19 +21,15 @@ def optimize(
     schedule: Schedule,
     context: Context,
     callbacks: Callbacks,
-    finish: Callable[[int, float], float] | None = None,
 ) -> History:
-    """Move the module's coordinates down the objective. Return the history of (iteration, the module's own KL).
-
-    `finish(iteration, KL)` may move the final embedding and return its new KL, unless callbacks have seen it.
-    """
+    """Move the module's coordinates down the objective. Return the history of (iteration, the module's own KL)."""
     order, plain = objective.attraction.graph.order, module.objective.attraction
     evaluate = objective.analytic if module.gradient == "analytic" else objective.autograd
     coordinates = nn.Parameter(order.inward(module.coordinates.detach()))
     y, stopping = coordinates.detach(), EarlyStopping(schedule, objective.attraction.mass, context.comm)
     history: History = []
     with context.stage("descent", schedule.steps, "it") as bar:
-        optimizer = MomentumWithGains(coordinates, context.kernels, _inertia(objective, schedule))
+        optimizer = MomentumWithGains(coordinates, context.kernels, _inertia(y, objective, schedule))
         for step in range(schedule.steps):
             _move_as_a_whole(coordinates, objective, schedule, step, context)
             checks, calls = stopping.is_due(step), callbacks.is_due(step)
@@ -53,20 +47,26 @@ def optimize(
             bar.update()
         else:
             step, calls = schedule.steps, False
-            recentre(y)
+            if not objective.is_rigid:
+                recentre(y)
+            for term in objective.terms:
+                term.recentre(y)
         module.coordinates.detach().copy_(order.outward(context.comm.broadcast(y)))
         kl = measure_kl(module, step)
-        if not calls:
-            kl = kl if finish is None else finish(step, kl)
-            if callbacks.is_due(step):
-                callbacks.wants_stop(step, kl, module.coordinates)
+        if not calls and callbacks.is_due(step):
+            callbacks.wants_stop(step, kl, module.coordinates)
         bar.set_postfix(KL=f"{kl:.4f}")
     return [*history, (step, kl)]
 
 
-def _inertia(objective: Objective, schedule: Schedule) -> Tensor | None:
+def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
     """A hub hangs on many more springs than the automatic rate is made for, so it is slowed in proportion."""
-    return None if schedule.learning_rate else (objective.attraction.row_masses() / HUB_MASS).clamp(min=1)
+    own = (
+        y.new_ones(())
+        if schedule.learning_rate
+        else (objective.attraction.row_masses / HUB_MASS).clamp(min=1)
+    )
+    return sum((term.inertia(y) for term in objective.terms), own)
 
 
 def _move_as_a_whole(
@@ -77,6 +77,8 @@ def _move_as_a_whole(
     # Only these iterations read from the device. The checks fall on them too.
     if step % STRETCH_EVERY:
         return
+    if objective.is_rigid:
+        return objective.adapt(y, moving=True)
     opens = schedule.opening <= step < schedule.opening + STRETCH_EVERY
     if step > 0 and (step % CHECK_EVERY == 0 or opens):
         recentre(y)

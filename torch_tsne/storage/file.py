@@ -3,10 +3,11 @@
 A change to any part of it needs a new VERSION, and `load` must then bring each older one up to date.
 """
 
+import errno
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import torch
@@ -21,7 +22,7 @@ from torch_tsne.utils.files import atomic_path
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
 
-FORMAT, VERSION = "torch_tsne", 2
+FORMAT, VERSION = "torch_tsne", 3
 Path = str | os.PathLike[str]
 
 
@@ -38,16 +39,29 @@ def save(estimator: Any, path: Path, extras: dict[str, Any] | None = None) -> No
     with isolate_torch_state():
         content = encode({"parameters": parameters, "fitted": pack(estimator), "extras": extras or {}}, "it")
         with atomic_path(path) as scratch, scratch.open("wb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+            _write({"format": FORMAT, "version": VERSION, **content}, file, path)
+
+
+def _write(content: dict[str, Any], file: IO[bytes], path: Path) -> None:
+    try:
+        torch.save(content, file)
+        file.flush()
+    except (OSError, RuntimeError) as error:  # torch turns a failed write into an error about its archive
+        cause = error if isinstance(error, OSError) else error.__context__
+        number, reason = (
+            (cause.errno, cause.strerror or cause) if isinstance(cause, OSError) else (errno.EIO, error)
+        )
+        with suppress(OSError):
+            file.close()  # which would raise again for what is still in its buffer
+        message = f"The model could not be written ({reason}), and any older file is unchanged"
+        raise OSError(number or errno.EIO, message, os.fspath(path)) from error
 
 
 def load(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a saved estimator's parameters and fitted attributes."""
     content = _read(path)
     with _as_damage(path):
-        parameters = decode(content["parameters"])
-        if content["version"] == 1:
-            parameters.update(legacy.ADDED_PARAMETERS)
+        parameters = {**legacy.ADDED_PARAMETERS, **decode(content["parameters"])}
         check_parameters(**parameters)
         return portable(parameters), unpack(decode(content["fitted"]))
 

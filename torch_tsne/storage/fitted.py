@@ -18,8 +18,11 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.embedding import TSNEEmbedding
+from torch_tsne.inputs.targets import Targets
 from torch_tsne.kernels.layouts import SparseRows
+from torch_tsne.neighbors.guide import Guide
 from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.probe import Probe
 from torch_tsne.pca import Projection
 from torch_tsne.results import Report
 from torch_tsne.utils.devices import why_missing
@@ -29,6 +32,7 @@ from torch_tsne.utils.warnings import warn
 
 _NUMBERS = ("kl_divergence", "n_iter", "learning_rate", "perplexity", "n_features_in")
 _MODULE = ("gradient", "method", "variant", "dof", "angle", "backend", "n_jobs")
+_PROBE = ("is_angular", "mean", "weights", "bias", "codes")
 _REPORT = (
     "device",
     "backend",
@@ -43,6 +47,7 @@ _REPORT = (
 PACKED = (
     *(f"{name}_" for name in (*_NUMBERS, "feature_names_in", "embedding", "affinities", "module", "report")),
     "_index",
+    "_was_stopped",
 )
 Packed = dict[str, Any]
 
@@ -115,10 +120,30 @@ def _unpack_rows(packed: Tensor | Packed, device: torch.device) -> Matrix:
     return Matrix(csr)
 
 
+def _pack_guide(guide: Guide) -> Packed:
+    return {
+        "targets": guide.targets.values,
+        "names": guide.targets.names,
+        "weight": guide.weight,
+        "predictions": guide.predictions,
+        "probe": {name: getattr(guide.probe, name) for name in _PROBE},
+    }
+
+
+def _unpack_guide(packed: Packed, shape: tuple[int, int]) -> Guide:
+    probe, predictions = Probe(**{name: packed["probe"][name] for name in _PROBE}), packed["predictions"]
+    _require(
+        len(packed["targets"]) == len(predictions) == shape[0] and len(probe.weights) == shape[1], "labels"
+    )
+    return Guide(Targets(packed["targets"], tuple(packed["names"])), packed["weight"], probe, predictions)
+
+
 def _pack_index(index: Index) -> Packed:
     pca = index.projection
     return {
         "rows": None if index.rows is None else _pack_rows(index.rows),
+        "radii": index.radii,
+        "guide": index.guide and _pack_guide(index.guide),
         "metric": index.metric.name,
         "metric_params": index.metric.params,
         "pca": pca
@@ -133,13 +158,16 @@ def _pack_index(index: Index) -> Packed:
 
 def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) -> Index:
     metric, pca = Metric(packed["metric"], packed["metric_params"]), packed["pca"]
+    radii = packed.get("radii")  # from format version 3 on
+    _require(radii is None or radii.shape == (n,), "radii")
     if metric.is_precomputed:
         _require(columns == n, "distances")
-        return Index(None, metric, None)
+        return Index(None, metric, radii=radii)
     rows = _unpack_rows(packed["rows"], device)
     _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "samples")
     projection = pca and Projection(Scaling(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
-    return Index(rows, metric, projection, is_private=True)
+    guide = _unpack_guide(packed["guide"], rows.shape) if packed.get("guide") else None
+    return Index(rows, metric, projection, is_private=True, radii=radii, guide=guide)
 
 
 def pack(estimator: Any) -> Packed:
@@ -157,6 +185,7 @@ def pack(estimator: Any) -> Packed:
                 "device": str(module.coordinates.device),
                 **{name: getattr(module, name) for name in _MODULE},
             },
+            "was_stopped": estimator._was_stopped,
             "affinities": _pack_affinities(estimator.affinities_),
             "reference": _pack_index(estimator._index),
             "report": {name: getattr(estimator.report_, name) for name in _REPORT},
@@ -188,6 +217,7 @@ def unpack(packed: Packed) -> dict[str, Any]:
             **{f"{name}_": packed[name] for name in _NUMBERS},
             "embedding_": embedding.numpy() if held_on is None else embedding,
             "affinities_": P,
+            "_was_stopped": packed.get("was_stopped", False),  # from format version 3 on
             "module_": TSNEEmbedding(P, module["coordinates"], **options),
             "report_": Report(**{name: packed["report"][name] for name in _REPORT}),
             "_index": _unpack_index(packed["reference"], len(P), packed["n_features_in"], device),

@@ -1,0 +1,87 @@
+"""How unlike the fitted samples a new one is: the radius of its neighbourhood, over the radii of those neighbours."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.metrics import Metric
+from torch_tsne.core.scaling import times_power_of_two
+from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.index import Index
+from torch_tsne.utils.tensors import CPU, indices, nonzero, spaced
+from torch_tsne.utils.warnings import warn
+
+NEIGHBORS = 15
+FLOOR = 0.1  # of the usual radius, added to each: among copies they are all 0
+# The median novelty of m ordinary samples of images, texts, cells and Gaussians stayed under USUAL + CHANCE / √m.
+USUAL, CHANCE = 1.4, 3.0
+JUDGED = 256  # samples of a batch
+
+
+def radii_of(neighbors: Neighbors, metric: Metric, first: int = 0, count: int = NEIGHBORS) -> Tensor:
+    """Return each row's mean length to its nearest from the `first` on, as float64 on the CPU. Infinite for none."""
+    lengths = neighbors.distances[:, first : first + count]
+    power = 2 if metric.is_squared else 1
+    present = lengths.isfinite()
+    counts = present.sum(dim=1)
+    means = torch.where(
+        counts > 0, (lengths.where(present, 0) ** (1 / power)).sum(dim=1) / nonzero(counts), math.inf
+    )
+    whole, part = divmod(-neighbors.exponent, power)
+    return times_power_of_two(means.cpu().double(), whole) * 2 ** (part / power)
+
+
+def fitted_radii(index: Index, neighbors: Neighbors, context: Context) -> Tensor | None:
+    """Return the radii of a fit's own samples, unless they have too few neighbours or those of a caller's graph."""
+    is_short = neighbors.indices.shape[1] < min(NEIGHBORS, neighbors.n - 1)
+    if not index.metric.is_precomputed and (is_short or isinstance(index.known, Matrix)):
+        return None
+    return all_radii(neighbors, index.metric, NEIGHBORS, context)
+
+
+def all_radii(neighbors: Neighbors, metric: Metric, count: int, context: Context) -> Tensor:
+    """Return the radii of all ranks' samples, in the caller's order."""
+    places = neighbors.order.outward(indices(range(neighbors.n), context.device)).cpu()
+    return torch.cat(context.comm.all_gather(radii_of(neighbors, metric, count=count)))[places]
+
+
+def novelty_of(neighbors: Neighbors, index: Index, mode: str, context: Context) -> Tensor:
+    """Return the novelty of the samples that have these neighbours in the index, as float64 on the CPU."""
+    present = neighbors.distances[:, :NEIGHBORS].isfinite().cpu()
+    nearest = neighbors.indices[:, :NEIGHBORS].cpu().long() * present
+    some = indices(range(neighbors.n)[spaced(neighbors.n, JUDGED)], CPU)
+    radii = index.radii
+    if radii is None:  # the fit's neighbours did not tell
+        if index.rows is None:
+            raise ValueError(
+                "novelty needs the distances among the fitted samples, and a model that version 0.2 or older fitted "
+                'with metric="precomputed" has none. Fit it again.'
+            )
+        wanted = torch.cat([nearest.flatten(), some]).unique()
+        theirs = index.query(index.rows.take(wanted), min(NEIGHBORS + 1, neighbors.n), mode, context)
+        radii = torch.zeros(neighbors.n, dtype=torch.float64, device=CPU)
+        radii[wanted] = radii_of(theirs, index.metric, first=1)
+    radii = radii.nan_to_num(posinf=0)
+    around = (radii[nearest] * present).sum(dim=1) / nonzero(present.sum(dim=1))
+    own, positive = radii_of(neighbors, index.metric), radii[some][radii[some] > 0]
+    if not len(positive):  # every fitted sample is one of many copies
+        return torch.where(own > 0, math.inf, 1.0).double()
+    return (own + FLOOR * positive.median()) / (around + FLOOR * positive.median())
+
+
+def warn_if_novel(neighbors: Neighbors, index: Index, mode: str, context: Context) -> None:
+    """Warn if most of a batch is like nothing that was fitted."""
+    if index.radii is None and index.rows is None:
+        return
+    some = spaced(len(neighbors.indices), JUDGED)
+    judged = Neighbors(neighbors.distances[some], neighbors.indices[some], neighbors.exponent, neighbors.n)
+    usual = float(novelty_of(judged, index, mode, context).median())
+    if usual > USUAL + CHANCE / math.sqrt(len(judged.indices)):
+        warn(
+            f"Most of these samples are like none that was fitted: their median novelty is "
+            f"{usual:.3g}, where about 1 is usual. Their places may mislead. Were they normalised and extracted as "
+            "the fitted ones were? `novelty` scores each."
+        )

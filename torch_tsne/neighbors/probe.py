@@ -1,0 +1,147 @@
+"""A linear model of the labels: ridge regression, whose predictions with each sample left out have a closed form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.inputs.targets import Targets
+from torch_tsne.utils.parallel import in_parallel_blocks
+from torch_tsne.utils.tensors import CPU, nonzero
+
+# It learns from at most so many labelled samples and values, on at most so many axes.
+MOST_SAMPLES, MOST_VALUES, MOST_AXES = 20_000, 1 << 25, 400
+MOST_OUTPUTS = 64  # the probabilities of more classes are projected on as many random axes
+PENALTIES = [10 ** (power / 2) for power in range(-6, 7)]  # times the mean variance along an axis
+SHARPNESSES = [0.0, *(2 ** (power / 2) for power in range(-6, 15))]
+CALIBRATING_SAMPLES = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """The map x → (x − mean) · weights + bias, then for classes a softmax times `codes`. All in float64."""
+
+    is_angular: bool  # whether x is first scaled to length 1
+    mean: Tensor
+    weights: Tensor
+    bias: Tensor
+    codes: Tensor | None
+
+    def __call__(self, X: Matrix) -> Tensor:
+        """Return the predictions, float32 of shape (n, outputs). None of them depends on the other samples."""
+
+        def block(start: int, stop: int) -> Tensor:
+            rows = _read(Matrix(X.source[start:stop]), self.is_angular)
+            if sp.issparse(rows):
+                return self.finish(torch.from_numpy(rows @ self.weights.numpy()) - self.mean @ self.weights)
+            return self.finish((rows - self.mean).nan_to_num_() @ self.weights)
+
+        row_bytes = 16 * (len(self.bias) + (X.source.nnz // len(X) if X.is_sparse else X.shape[1]))
+        return torch.cat(in_parallel_blocks(range(len(X)), row_bytes, CPU, block))
+
+    def finish(self, scores: Tensor) -> Tensor:
+        scores = scores.double() + self.bias
+        return (scores.clamp(-2, 2) if self.codes is None else scores.softmax(dim=1) @ self.codes).float()
+
+
+def _read(X: Matrix, is_angular: bool) -> Any:
+    """Return the samples in float64: a SciPy array if they are sparse, and else a tensor."""
+    if X.is_sparse:
+        rows = X.source.astype(np.float64)
+        lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
+        return (
+            sp.csr_array(rows.multiply(1 / np.where(lengths > 0, lengths, 1)[:, None]))
+            if is_angular
+            else rows
+        )
+    rows = X.read(slice(None), CPU).double()
+    return rows / nonzero(torch.linalg.vector_norm(rows, dim=1, keepdim=True)) if is_angular else rows
+
+
+def fit_probe(X: Matrix, targets: Targets, is_angular: bool, context: Context) -> tuple[Probe, Tensor]:
+    """Return the probe, and its prediction for each of X as if that sample had had no label."""
+    labelled = (~targets.values.isnan()).nonzero()[:, 0]
+    count = MOST_SAMPLES if X.is_sparse else min(MOST_SAMPLES, max(2000, MOST_VALUES // X.shape[1]))
+    rows = labelled[torch.randperm(len(labelled), generator=context.generator("probe"), device=CPU)[:count]]
+    mean, axes, features = _principal(_read(X.take(rows), is_angular), context)
+    _, classes, counts = targets.values[rows].unique(return_inverse=True, return_counts=True)
+    if targets.are_classes:
+        priors = counts / len(rows)
+        weights, held_out = _ridge(features, torch.nn.functional.one_hot(classes).float() - priors)
+        scale, bias = _calibrated(held_out, classes, priors)
+        codes = torch.eye(len(counts), dtype=torch.float64, device=CPU)
+        if len(counts) > MOST_OUTPUTS:
+            signs = torch.randint(
+                2, (len(counts), MOST_OUTPUTS), generator=context.generator("codes"), device=CPU
+            )
+            codes = (2 * signs.double() - 1) / MOST_OUTPUTS**0.5
+    else:  # ranks of unit variance, so that no outlier sets the scale
+        ranks = ((counts.cumsum(0) - counts / 2)[classes] / len(rows) - 0.5) * 12**0.5
+        weights, held_out = _ridge(features, ranks[:, None].float())
+        scale, bias, codes = weights.new_ones(1), weights.new_zeros(1), None
+    probe = Probe(is_angular, mean, axes @ (weights * scale).double(), bias.double(), codes)
+    return probe, probe(X).index_put_((rows,), probe.finish(held_out * scale))
+
+
+def _principal(rows: Any, context: Context) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean, axes along which the samples are uncorrelated, and the samples along those, in float32."""
+    if is_sparse := sp.issparse(rows):
+        mean, unit = torch.from_numpy(np.asarray(rows.mean(axis=0))), float(abs(rows).max()) or 1.0
+        rows, offset = (rows / unit).astype(np.float32), (mean / unit).float()
+    else:
+        mean = rows.nanmean(dim=0).nan_to_num()
+        rows = (rows - mean).nan_to_num_()
+        unit = float(rows.abs().max()) or 1.0
+        rows = rows.div_(unit).float()
+
+    def times(basis: Tensor) -> Tensor:
+        return torch.from_numpy(rows @ basis.numpy()) - offset @ basis if is_sparse else rows @ basis
+
+    def leading(scores: Tensor) -> Tensor:
+        product = torch.from_numpy(rows.T @ scores.numpy()) if is_sparse else rows.T @ scores
+        return torch.linalg.qr(product).Q.contiguous()
+
+    if rows.shape[1] <= MOST_AXES:
+        basis = torch.eye(rows.shape[1], dtype=torch.float32, device=CPU)
+    else:
+        shape = rows.shape[0], min(MOST_AXES, rows.shape[0])
+        noise = torch.randn(shape, generator=context.generator("probe axes"), dtype=torch.float32, device=CPU)
+        basis = leading(times(leading(noise - noise.mean(dim=0))))
+    scores = times(basis) if is_sparse or rows.shape[1] > MOST_AXES else rows
+    turn = torch.linalg.eigh((scores.T @ scores).double()).eigenvectors
+    return mean, basis.double() @ turn / unit, scores @ turn.float()
+
+
+def _ridge(features: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the weights at the best penalty, and each sample's prediction from the others. Both inputs are centred."""
+    squares, products = features.square(), features.T @ outputs
+    variances = squares.sum(dim=0)
+
+    def solved(penalty: float, rows: slice) -> tuple[Tensor, Tensor]:
+        inverse = 1 / (variances + penalty * nonzero(variances.mean()))[:, None]
+        leverage = (squares[rows] @ inverse + 1 / len(features)).clamp(max=1 - 1e-5)
+        weights = inverse * products
+        return weights, (features[rows] @ weights - leverage * outputs[rows]) / (1 - leverage)
+
+    some = slice(CALIBRATING_SAMPLES)
+    best = min(PENALTIES, key=lambda each: float((solved(each, some)[1] - outputs[some]).square().sum()))
+    return solved(best, slice(None))
+
+
+def _calibrated(held_out: Tensor, classes: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the scale and the bias that make the best logits of the scores. For noise the scale is 0.
+
+    A rare class's scores are small, and noisy. Dividing by the root of its share predicted sentences' topics best.
+    """
+    units = priors.rsqrt() / nonzero((held_out * priors.rsqrt()).std())
+    scores, truth = held_out[:CALIBRATING_SAMPLES] * units, classes[:CALIBRATING_SAMPLES]
+
+    def loss(sharpness: float) -> float:
+        return float(torch.nn.functional.cross_entropy(sharpness * scores + priors.log(), truth))
+
+    return min(SHARPNESSES, key=loss) * units, priors.log()
