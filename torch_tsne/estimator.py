@@ -302,7 +302,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             callbacks = Callbacks.of(self.embedding_, params, context.comm)
             targets = read_targets(y, len(new), context.comm) if params.target_weight else None
             fitted = update(new, targets, self._index, last, params, context, callbacks)
-            vars(self).update(self._attributes(fitted, self.embedding_))
+            self.__dict__.update(self._attributes(fitted, self.embedding_))
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -363,8 +363,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         attributes = {**self._attributes(fitted, X), "n_features_in_": matrix.shape[1]}
         if (names := feature_names(X, matrix)) and all(isinstance(name, str) for name in names):
             attributes["feature_names_in_"] = np.array(names, dtype=object)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(attributes)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(attributes)
 
     def _attributes(self, fitted: Fitted, like: Any) -> dict[str, Any]:
         """Return a fit's attributes, so that they can be set in one step, which Ctrl-C cannot split."""

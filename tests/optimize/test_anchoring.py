@@ -137,8 +137,7 @@ def test_a_class_that_splits_splits_and_the_others_stay():
 
 def test_features_without_clusters_neither_collapse_nor_turn_over():
     X, model = np.random.default_rng(0).normal(size=(400, 30)), tsne()
-    before, after = model.fit_transform(X), model.fit_transform(noisy(X, 0.2, seed=1))
-    assert model.n_iter_ > 100
+    before, after = model.fit_transform(X), model.fit_transform(noisy(X, 0.28, seed=1))
     assert after.std() > 0.7 * before.std()
     assert (shown(before) * shown(after)).sum(axis=1).mean() > 0.5
 

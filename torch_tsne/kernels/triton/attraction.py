@@ -87,7 +87,11 @@ def _attract(
         if D > 3:
             tl.static_assert(LANES == PIECE)
             for axis in range(3, D):
-                tl.store(results + axis, tl.sum(pull * offset(y, i.to(tl.int64), y, j, None, axis, D), 1), mask=wanted)
+                tl.store(
+                    results + axis,
+                    tl.sum(pull * offset(y, i.to(tl.int64), y, j, None, axis, D), 1),
+                    mask=wanted,
+                )
     store_force(results, wanted, tl.sum(f0, 1), tl.sum(f1, 1), tl.sum(f2, 1), D)
     if WIDTH > D:
         tl.store(results + D, tl.sum(energy, 1), mask=wanted)

@@ -40,7 +40,9 @@ def multiplies_halves(device: torch.device) -> bool:
 @triton.jit
 def _offsets(rows: tl.tensor, centres: tl.tensor, axis: tl.tensor, rest: tl.tensor) -> tl.tensor:
     """Return some features of rows − centres, which are pointers, with zeros from the feature `rest` on."""
-    return tl.load(rows + axis, mask=axis < rest, other=0) - tl.load(centres + axis, mask=axis < rest, other=0)
+    return tl.load(rows + axis, mask=axis < rest, other=0) - tl.load(
+        centres + axis, mask=axis < rest, other=0
+    )
 
 
 @triton.jit
@@ -156,8 +158,12 @@ def _scan(
                 length = tl.load(lengths + low + tile + column, mask=column < left, other=1)[None, :]
                 for first in range(0, d, AXES):
                     axis, rest = tl.arange(0, AXES), (d - first).to(tl.int32)
-                    a = _offsets(asking[:, None] + first, centre + first, axis[None, :], rest) * _inverse(reach)
-                    b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest) * _inverse(length)
+                    a = _offsets(asking[:, None] + first, centre + first, axis[None, :], rest) * _inverse(
+                        reach
+                    )
+                    b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest) * _inverse(
+                        length
+                    )
                     if HALF:
                         sums = tl.dot(a.to(tl.float16), b.to(tl.float16), sums)
                     else:
@@ -168,10 +174,14 @@ def _scan(
                     for axis in tl.static_range(RUN):
                         a, b = tl.load(asking + first + axis), tl.load(found + first + axis)
                         sums = _accumulate(sums, a[:, None] - b[None, :], NORM)
-            counts = (column < left)[None, :] & (tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :])
+            counts = (column < left)[None, :] & (
+                tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :]
+            )
             distances = tl.where(counts, tl.sqrt(sums) if NORM == "squares" else sums, float("inf"))
             row = scores + (query.to(tl.int64) * words + tl.load(begins + visit)) * WORD + tile
-            asks = ((cells == cell) & (slot < total))[:, None] & (column // WORD < (left + WORD - 1) // WORD)[None, :]
+            asks = ((cells == cell) & (slot < total))[:, None] & (column // WORD < (left + WORD - 1) // WORD)[
+                None, :
+            ]
             tl.store(row[:, None] + column[None, :], distances, mask=asks)
         cell = tl.min(tl.where(cells > cell, cells, last + 1), 0)
 
@@ -261,7 +271,9 @@ def scan_cells(
     reaches = lengths = None
     if scan.is_rounded and points.dtype == torch.float32:
         if "lengths" not in scan.cache:
-            homes = torch.searchsorted(starts[1:], torch.arange(len(members), device=starts.device), right=True, out_int32=True)
+            homes = torch.searchsorted(
+                starts[1:], torch.arange(len(members), device=starts.device), right=True, out_int32=True
+            )
             scan.cache["lengths"] = _offset_lengths(points, members, 1, centres, homes)
         reaches, lengths = _offset_lengths(queries, visits, count, centres, cells), scan.cache["lengths"]
     launch(
