@@ -5,6 +5,10 @@ modes:
   busy       our fit on an idle machine, beside busy processes, and with torch set to too many threads
   transform  placing every seventh row on a map of the others, beside openTSNE
   refit      our warm start after a slight change of the rows, beside fits from nothing
+  update     adding rows to our map, beside a fit of all
+  clusters   five dimensions for HDBSCAN, beside UMAP
+  guided     maps guided by all labels, a tenth and shuffled ones, and where new rows land on them, beside UMAP
+  density    maps that show density, beside densMAP
   curve      fits of several lengths, drawn as KL against seconds
   startup    from the start of a process to a map of the digits, with a cold and a warm kernel cache
 
@@ -35,12 +39,15 @@ from scripts.benchmarking.races import Race
 from scripts.benchmarking.startup import measure_startup
 from torch_tsne.utils.files import atomic_path
 
-CPU_PEERS = ["intelex", "openTSNE", "scikit-learn"]
+CPU_PEERS = ["intelex", "h2pack", "openTSNE", "scikit-learn"]
+UMAPS_MODES = ("clusters", "guided", "density")
 DEFAULT_PEERS = {
     "fit": [*CPU_PEERS, "UMAP"],
     "busy": [],
     "transform": ["openTSNE"],
     "refit": ["intelex"],
+    "update": [],
+    **{mode: ["UMAP"] for mode in UMAPS_MODES},
     "curve": CPU_PEERS,
 }
 
@@ -79,7 +86,8 @@ def _parser() -> argparse.ArgumentParser:
         help="with no name, none; default: those that suit the mode",
     )
     add("--repeats", type=_count, default=1, help="report the run of median time out of this many")
-    add("--n-components", type=_count, default=2)
+    add("--samples", type=_count, metavar="N", help="use N random rows of each input")
+    add("--n-components", type=_count, help="default: 2, and 5 for clusters")
     add(
         "--set",
         nargs="+",
@@ -104,6 +112,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the benchmark, and return 1 if a contestant failed."""
     parser = _parser()
     options = parser.parse_args(arguments)
+    options.n_components = options.n_components or (5 if options.mode == "clusters" else 2)
+    if options.mode in UMAPS_MODES and set(options.peers or ()) - {"UMAP"}:
+        parser.error(f"Of the peers, only UMAP takes part in --mode {options.mode}.")
     if options.mode == "transform" and set(options.peers or ()) - {"openTSNE"}:
         parser.error("Of the peers, only openTSNE has a transform.")
     if options.mode in ("curve", "startup") and len(options.inputs) > 1:
@@ -150,6 +161,9 @@ def _race(name: str, entries: Sequence[Entry], options: argparse.Namespace) -> l
         X, labels = memory.cache(sets.named_set)(name, options.data)
     else:
         X, labels = sets.file_set(name, options.labels, options.pca)
+    if options.samples:
+        rows = np.random.default_rng(0).permutation(len(X))[: options.samples]
+        X, labels = X[rows], None if labels is None else labels[rows]
     if options.mode == "curve" and not scoring.has_kl(X):
         raise ValueError(f"A curve needs the KL, and {name} is too large for that. Use a smaller input.")
     title = f"{Path(name).name}, {len(X):,} × {X.shape[1]}, to {options.n_components}-D"

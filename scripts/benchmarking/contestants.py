@@ -23,6 +23,9 @@ class Entry:
     device: str = "cpu"
     steps: int | None = None  # None is our default, and PEER_STEPS for the peers
     parameters: dict[str, Any] = field(default_factory=dict)  # for TorchTSNE only
+    use: str = (
+        ""  # "clusters", "labels" or "density": each program takes the settings that it recommends for that
+    )
     busy_processes: int = 0  # that compete for the cores during the timed call
     torch_threads: int | None = None  # what torch is set to, in place of `n_jobs`
 
@@ -32,8 +35,8 @@ class Contestant:
 
     module, distribution = "sklearn.manifold", "scikit-learn"
 
-    def __init__(self, entry: Entry) -> None:
-        self.entry = entry
+    def __init__(self, entry: Entry, y: np.ndarray | None = None) -> None:
+        self.entry, self.y = entry, y
         self.model: Any = None
 
     @classmethod
@@ -51,6 +54,10 @@ class Contestant:
             self.entry.n_components, random_state=0, **self._settings(self.entry.steps or PEER_STEPS)
         )
         return self.model.fit_transform(X)
+
+    def labels_of(self, X: np.ndarray) -> np.ndarray | None:
+        """Return the labels, if any, of the input's first rows X."""
+        return None if self.y is None else self.y[: len(X)]
 
     def transform(self, X: np.ndarray) -> np.ndarray:
         """Return the places of new rows on the last map."""
@@ -72,6 +79,16 @@ class Intelex(Contestant):
     """Intel's replacement for scikit-learn's TSNE."""
 
     module, distribution = "sklearnex.manifold", "scikit-learn-intelex"
+
+
+class H2Pack(Contestant):
+    """tsne-h2pack at its fastest: FAISS's search, a tree that it keeps for three iterations, and 500 of those."""
+
+    module, distribution = "tsne_h2pack", "tsne-h2pack"
+
+    def _settings(self, steps: int) -> dict[str, Any]:
+        steps = self.entry.steps or 500
+        return {"max_iter": steps, "n_jobs": self.entry.threads, "knn_method": "faiss", "h2_rebuild_freq": 3}
 
 
 class OpenTSNE(Contestant):
@@ -103,10 +120,14 @@ class UMAP(Contestant):
         self.fit(X[:5000])  # with under 4,096 samples it searches another way
 
     def fit(self, X: np.ndarray) -> np.ndarray:
-        self.model = import_module(self.module).UMAP(
-            n_components=self.entry.n_components, n_jobs=self.entry.threads, compatibility_layout=False
+        fastest = {"compatibility_layout": False}
+        settings = {"clusters": {**fastest, "min_dist": 0}, "density": {"densmap": True}}.get(
+            self.entry.use, fastest
         )
-        return self.model.fit_transform(X)
+        self.model = import_module(self.module).UMAP(
+            n_components=self.entry.n_components, n_jobs=self.entry.threads, **settings
+        )
+        return self.model.fit_transform(X, self.labels_of(X))
 
 
 class CuML(Contestant):
@@ -129,13 +150,19 @@ class Ours(Contestant):
 
     def warm_up(self, X: np.ndarray) -> None:
         # A large input takes routes that a small one would not choose, so they are asked for by name.
-        model = self._estimator().set_params(max_iter=300).fit(X[:1500])
-        has_grid = model.method == "auto" and model.variant == "tsne" and model.n_components <= 3
-        model.set_params(neighbors="approximate", method="fft" if has_grid else model.method).fit(X[:1500])
+        X, y = X[:1500], self.labels_of(X[:1500])
+        model = self._estimator().set_params(max_iter=300).fit(X, y)
+        if model.method == "auto" and model.variant == "tsne":
+            model.set_params(method="fft" if model.n_components <= 3 else "barnes_hut")
+        model.set_params(neighbors="approximate").fit(X, y)
 
     def fit(self, X: np.ndarray) -> np.ndarray:
         self.model = self._estimator()
-        return self.model.fit_transform(X)
+        return self.model.fit_transform(X, self.labels_of(X))
+
+    def update(self, X: np.ndarray) -> np.ndarray:
+        """Return the last map with more rows."""
+        return self.model.update(X).embedding_
 
     def refit(self, X: np.ndarray) -> np.ndarray:
         """Return the map of changed rows, starting from the last one."""
@@ -171,11 +198,15 @@ class Ours(Contestant):
             torch.set_num_threads(entry.torch_threads)
         n_jobs = None if entry.torch_threads else entry.threads
         model = TorchTSNE(entry.n_components, device=entry.device, n_jobs=n_jobs, random_state=0)
+        model.set_params(
+            target_weight=0.5 * (entry.use == "labels"), density_weight=0.5 * (entry.use == "density")
+        )
         return model.set_params(**{**entry.parameters, **({"max_iter": entry.steps} if entry.steps else {})})
 
 
 PEERS: dict[str, type[Contestant]] = {
     "intelex": Intelex,
+    "h2pack": H2Pack,
     "openTSNE": OpenTSNE,
     "UMAP": UMAP,
     "scikit-learn": Contestant,

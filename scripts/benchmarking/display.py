@@ -17,6 +17,10 @@ COLUMNS = {
     "r100": ("r100", "{:.3f}"),
     "layout": ("layout", "{:.3f}"),
     "islands": ("islands", "{:,}"),
+    "ami": ("AMI", "{:.3f}"),
+    "least_ami": ("least AMI", "{:.3f}"),
+    "density": ("density", "{:.3f}"),
+    "own_accuracy": ("accuracy of the labelled", "{:.4f}"),
     "label_accuracy": ("label accuracy", "{:.4f}"),
 }
 

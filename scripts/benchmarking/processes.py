@@ -26,6 +26,7 @@ class Trial:
     X: np.ndarray
     task: str = "fit"
     second: np.ndarray | None = None
+    y: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ def run_python(arguments: Sequence[str], threads: int, **variables: str) -> str:
 def run_trials(trials: Sequence[Trial], repeats: int) -> list[Outcome]:
     """Return each trial's run of median time (the slower middle one). Rounds alternate, so drift hits all alike."""
     ours = next(trial for trial in trials if trial.entry.name == OURS)
-    _run(Trial("kernel cache", ours.entry, ours.X[:2000], "warm_up"))  # or compiling would count as memory
+    _run(
+        Trial("kernel cache", ours.entry, ours.X[:2000], "warm_up", y=ours.y)
+    )  # or compiling would count as memory
     rounds = [[_run(trial) for trial in trials] for _ in range(repeats)]
     return [_median(runs) for runs in zip(*rounds, strict=True)]
 
@@ -79,6 +82,8 @@ def _run(trial: Trial) -> Outcome:
         np.save(folder / "X.npy", trial.X)
         if trial.second is not None:
             np.save(folder / "second.npy", trial.second)
+        if trial.y is not None:
+            np.save(folder / "y.npy", trial.y)
         try:
             run_python(["-m", "scripts.benchmarking.timing", name], trial.entry.threads)
         except ChildProcessError as error:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scripts.benchmarking import uses
 from scripts.benchmarking.contestants import OURS, PEER_EARLY_STEPS, Entry
 from scripts.benchmarking.processes import Outcome, Trial, run_trials
 from scripts.benchmarking.scoring import Truth, label_accuracy
@@ -68,6 +69,63 @@ class Race:
                     each.first_map, self.labels[~new], each.map, self.labels[new]
                 )
         return outcomes
+
+    def update(self) -> list[Outcome]:
+        """Time our update with the last hundredth and the last fifth of the rows, beside everyone's fit of all."""
+        trials = [Trial(entry.name, entry, self.X) for entry in self.entries]
+        for percent in (1, 20):
+            old, new = np.split(self.X, [len(self.X) * (100 - percent) // 100])
+            trials.append(Trial(f"{OURS}, adding {percent}%", self.entries[0], old, "update", new))
+        return self._scored(trials, self.X)
+
+    def clusters(self) -> list[Outcome]:
+        """Time an embedding for HDBSCAN, and score the clusters that it finds there."""
+        codes, outcomes = self._codes(), self._for("clusters")
+        for each in outcomes:
+            each.figures.update({} if each.map is None else uses.clustering(each.map, codes))
+        return outcomes
+
+    def density(self) -> list[Outcome]:
+        """Time a map that shows density, beside our plain one."""
+        outcomes, radii = (
+            self._for("density", Trial(f"{OURS}, plain", self.entries[0], self.X)),
+            uses.log_radii(self.X),
+        )
+        for each in outcomes:
+            if each.map is not None:
+                each.figures["density"] = float(np.corrcoef(radii, uses.log_radii(each.map))[0, 1])
+        return outcomes
+
+    def guided(self) -> list[Outcome]:
+        """Time a fit of five sixths of the rows with all their labels, a tenth and shuffled ones. Place the rest."""
+        (X, new), (y, truth) = (np.split(each, [len(each) * 5 // 6]) for each in (self.X, self._codes()))
+        random = np.random.default_rng(0)
+        given = {
+            "all": y,
+            "a tenth": np.where(random.random(len(y)) < 0.1, y, -1),
+            "shuffled": random.permutation(y),
+        }
+        trials = [
+            Trial(f"{entry.name}, {name}", replace(entry, use="labels"), X, "guided", new, labels)
+            for name, labels in given.items()
+            for entry in self.entries
+        ]
+        trials.append(Trial(f"{OURS}, unguided", self.entries[0], X, "guided", new, y))
+        outcomes, judge = run_trials(trials, self.repeats), self.truth_of(X)
+        for trial, each in zip(trials, outcomes, strict=True):
+            if each.map is not None and each.first_map is not None and trial.y is not None:
+                each.figures.update(uses.guidance(each.first_map, trial.y, each.map, truth))
+                each.figures["r10"] = judge.score(each.first_map)["r10"]
+        return outcomes
+
+    def _codes(self) -> np.ndarray:
+        if self.labels is None:
+            raise ValueError("This mode needs labels. Name them with --labels.")
+        return np.unique(self.labels.astype(str), return_inverse=True)[1]
+
+    def _for(self, use: str, *others: Trial) -> list[Outcome]:
+        trials = [Trial(entry.name, replace(entry, use=use), self.X) for entry in self.entries]
+        return self._scored([*trials, *others], self.X)
 
     def _scored(self, trials: Sequence[Trial], X: np.ndarray) -> list[Outcome]:
         outcomes = run_trials(trials, self.repeats)

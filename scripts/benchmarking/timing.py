@@ -57,16 +57,17 @@ def busy_processes(count: int) -> Iterator[None]:
 def run(folder: Path) -> None:
     """Do the task in request.json, and leave result.json and the maps beside it.
 
-    "warm_up" only fills the kernel cache. "fit" times a fit of X.npy. "transform" and "refit" fit it, and then
-    time that method on second.npy.
+    "warm_up" only fills the kernel cache. "fit" times a fit of X.npy. "transform", "refit" and "update" fit it,
+    and then time that method on second.npy. "guided" times a fit with y.npy, and then places second.npy.
     """
     request = json.loads((folder / "request.json").read_text())
     entry, task = Entry(**request["entry"]), request["task"]
-    contestant, X = CONTESTANTS[entry.name](entry), np.load(folder / "X.npy")
+    y = np.load(folder / "y.npy") if (folder / "y.npy").exists() else None
+    contestant, X = CONTESTANTS[entry.name](entry, y), np.load(folder / "X.npy")
     contestant.warm_up(X)
     if task == "warm_up":
         return
-    if task != "fit":
+    if task not in ("fit", "guided"):
         np.save(folder / "first_map.npy", contestant.fit(X))
         X = np.load(folder / "second.npy")
     if task == "transform":  # on another model, so that what a first call prepares for this one is timed
@@ -77,10 +78,13 @@ def run(folder: Path) -> None:
     with _compile_timer(entry, result), busy_processes(entry.busy_processes):
         contestant.synchronize()
         started = time.perf_counter()
-        Y = getattr(contestant, task)(X)
+        Y = getattr(contestant, "fit" if task == "guided" else task)(X)
         contestant.synchronize()
         result["seconds"] = time.perf_counter() - started
     result.update(peak_mb=peak_megabytes(), **({} if task == "transform" else contestant.details()))
+    if task == "guided":
+        np.save(folder / "first_map.npy", Y)
+        Y = contestant.transform(np.load(folder / "second.npy"))
     np.save(folder / "map.npy", Y)
     (folder / "result.json").write_text(json.dumps(result))
 

@@ -40,7 +40,7 @@ PICTURES: dict[str, Callable[[Source], Picture]] = {
     "sweep-exaggeration": lambda _: digits.sweep("early_exaggeration", [1, 4, 12, 100], init="random"),
     "sweep-seed": lambda _: digits.sweep("random_state", [0, 1, 2, 3], init="random"),
     "toy-gaps": lambda _: toys.over_perplexities(*toys.unequal_gaps()),
-    "toy-densities": lambda _: toys.over_perplexities(*toys.unequal_densities()),
+    "toy-densities": lambda _: toys.with_density(),
     "toy-nested": lambda _: toys.over_perplexities(*toys.nested_clusters()),
     "toy-lines": lambda _: toys.over_perplexities(*toys.parallel_lines()),
     "toy-1d": lambda _: toys.plane_into_line(),

@@ -54,6 +54,14 @@ def over_perplexities(X: np.ndarray, labels: np.ndarray) -> Figure:
     return plot.grid([X[:, :2], *maps], [source, *(f"perplexity {value}" for value in PERPLEXITIES)], labels)
 
 
+def with_density() -> Figure:
+    """Draw the wide and the tight cluster, their ordinary map, and their map with `density_weight`."""
+    X, labels = unequal_densities()
+    weights = (0, 0.5, 1)
+    maps = [TorchTSNE(density_weight=weight, random_state=0).fit_transform(X) for weight in weights]
+    return plot.grid([X, *maps], ["input", *(f"density_weight={weight}" for weight in weights)], labels)
+
+
 def plane_into_line() -> Figure:
     """Draw four clusters at the corners of a rectangle, their shadow on its long side, and their 1-D map."""
     X, labels = _clusters([[0, 0], [12, 0], [0, 9], [12, 9]], [1, 1, 1, 1])

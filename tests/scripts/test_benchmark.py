@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from scripts.benchmarking import contestants, networks, processes, scoring, sets, timing
+from scripts.benchmarking import contestants, networks, processes, scoring, sets, timing, uses
 from scripts.benchmarking.command import main
 from tests.formulas import conditional_p, kl_and_gradient
 
@@ -106,3 +106,13 @@ def test_a_file_is_timed_scored_and_saved_and_a_missing_peer_is_named(tmp_path, 
     printed = capsys.readouterr().out
     assert "Skipping intelex" in printed
     assert f"{figures['kl']:.4f}" in printed
+
+
+def test_the_scores_of_each_use_tell_a_map_that_serves_it_from_one_that_does_not(blobs):
+    X, labels = blobs
+    noise = np.random.default_rng(0).normal(size=X.shape)
+    assert uses.clustering(X, labels) == {"ami": 1, "least_ami": 1}
+    assert uses.clustering(noise, labels)["ami"] < 0.05
+    scores = uses.guidance(X, np.where(np.arange(len(X)) % 3, labels, -1), X[:40], labels[1:41])
+    assert scores == {"own_accuracy": 1, "label_accuracy": 0}
+    assert uses.log_radii(3 * X) - uses.log_radii(X) == pytest.approx(np.log(3), abs=1e-4)

@@ -12,10 +12,10 @@ from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import nonzero, precise_sum, take_rows
 
 DENSITY_NEIGHBORS = 30  # whose mean distance is a sample's radius
-# At a weight of 1, and in standard deviations. Measured on images and cells, by the correlation of radii and the
-# neighbours kept.
-STRENGTH, MOST_DEVIATION = 0.5, 2.5
-# The limits of that deviation. Where the radii differ by more, the embedding's then differ about as much as they do.
+STRENGTH = 0.5  # c at a weight of 1; measured on images and cells, by the correlation of radii and the neighbours kept
+MOST_EXPONENT = 0.65  # beyond this, a sparse cluster wraps around a dense one
+# The limits of the deviation by which z is standardised.
+# Where the radii differ by more, the embedding's then differ about as much as they do.
 UNITS = (0.01, 0.35)
 
 
@@ -27,7 +27,7 @@ def with_density(graph: Graph, radii: Tensor, weight: float, context: Context) -
     # Copies have a radius of 0, and a sample without neighbours an infinite one.
     logs, ends = usable.log(), usable.sort().values[[len(usable) // 100, -1 - len(usable) // 100]]
     z = (radii.clamp(*ends).log() - logs.mean()) / logs.std().clamp(*UNITS)
-    factors = torch.exp(-STRENGTH * weight * z.clamp(-MOST_DEVIATION, MOST_DEVIATION))
+    factors = torch.exp((-STRENGTH * weight * z).clamp(-MOST_EXPONENT, MOST_EXPONENT))
     factors, rows = graph.order.inward(factors.to(context.dtype).to(context.device)), graph.share
     values = torch.empty_like(rows.values)
 
