@@ -11,15 +11,17 @@ if TYPE_CHECKING:
     from torch_tsne.estimator import TorchTSNE
     from torch_tsne.loss import TSNELoss
     from torch_tsne.training.extraction import extract_features
+    from torch_tsne.training.timeline import Timeline
 
 __version__ = "0.2.0"
-__all__ = ["TSNEEmbedding", "TSNELoss", "TorchTSNE", "extract_features", "joint_probabilities"]
+__all__ = ["TSNEEmbedding", "TSNELoss", "Timeline", "TorchTSNE", "extract_features", "joint_probabilities"]
 
 # Names load on first use, so that `torch-tsne --help` does not wait for torch.
 _HOMES = {
     "TorchTSNE": "estimator",
     "TSNEEmbedding": "embedding",
     "TSNELoss": "loss",
+    "Timeline": "training.timeline",
     "extract_features": "training.extraction",
     "joint_probabilities": "affinities",
 }

@@ -1,0 +1,263 @@
+"""A training run as a series of steady embeddings."""
+
+import os
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor, nn
+
+from torch_tsne.core.constraints import check_parameters
+from torch_tsne.core.context import context_for
+from torch_tsne.core.params import TSNEParams, parameters_of
+from torch_tsne.core.threads import resolve_threads
+from torch_tsne.estimator import TorchTSNE
+from torch_tsne.inputs.batches import shuffles
+from torch_tsne.inputs.validation import as_input, column_names
+from torch_tsne.neighbors import find_neighbors
+from torch_tsne.training.extraction import LayerName, as_batches, extract
+from torch_tsne.training.network import Network
+from torch_tsne.training.pooling import Pool, check_pool
+from torch_tsne.training.predictions import Predictions, Scores, of_a_classifier, one_label_each
+from torch_tsne.training.thumbnails import Thumbnails
+from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.warnings import warn
+
+NEIGHBORS = 11  # the page lists 10, and the next one tells whether the last is tied
+_CALLERS_OWN = ("batches", "layer", "pool")  # which may hold a lambda, an open file or a worker
+
+
+class Timeline:
+    """Embeds the same samples again and again as a model trains, and writes a web page with a slider through them.
+
+    It leaves the training bit for bit as it would have been, and one rank of a DDP job can use it alone.
+
+    A step keeps about 110 bytes a sample: the embedding, the nearest neighbours, the prediction and the loss. Beside
+    the steps, it holds at most 64 MiB of thumbnails and the last fit, which has one copy of the last features.
+
+    A pickle holds all that, and `batches` with their data set if they can be pickled. If they cannot, set `batches`
+    again before the next `add`.
+
+    Parameters
+    ----------
+    batches : DataLoader or list
+        As for `extract_features`. They must give the same samples in the same order every time.
+    layer, pool, max_rows
+        As for `extract_features`, with one layer.
+    **tsne_options
+        Parameters of `TorchTSNE`. Here `warm_start` is True and `random_state` is 0, unless they are given.
+
+    Attributes
+    ----------
+    embeddings : dict of tensors of shape (n_samples, n_components)
+        Each step's embedding under its name, on the CPU.
+    labels : Tensor, list or None
+        The batches' labels, if each sample has one value.
+    predictions, losses : dict of tensors of shape (n_samples,)
+        Each step's predicted classes and cross-entropy. They are empty unless the model is a classifier: the labels
+        are whole numbers, and the output has about one column for each class or is right for most samples.
+    thumbnails : Tensor of shape (n_samples, channels, height, width), or None
+        The inputs as bytes, at most 64 pixels a side, if they are images.
+    tsne : TorchTSNE
+        The estimator, with the last step's fit.
+    """
+
+    def __init__(
+        self,
+        batches: Iterable[Any],
+        layer: LayerName = None,
+        *,
+        pool: Pool = "mean",
+        max_rows: int | None = None,
+        **tsne_options: Any,
+    ) -> None:
+        _check_batches(batches)
+        check_pool(pool)
+        check_parameters(max_rows=max_rows)
+        if not isinstance(layer, LayerName):
+            raise ValueError(
+                f"layer must be one submodule, its dotted name, or None. Got a {type(layer).__name__}. Make a "
+                "Timeline for each layer."
+            )
+        self.batches, self.layer, self.pool, self.max_rows = batches, layer, pool, max_rows
+        self.tsne = TorchTSNE(**{"warm_start": True, "random_state": 0, **tsne_options})
+        TSNEParams.checked(**parameters_of(self.tsne))  # now, and not after the first epoch
+        self.embeddings: dict[Hashable, Tensor] = {}
+        self.labels: Any = None
+        self.thumbnails: Tensor | None = None
+        self._graphs: dict[Hashable, sp.csr_array] = {}
+        self._predictions: dict[Hashable, Predictions] = {}
+
+    def add(self, model: Callable[..., Any], name: Hashable = None) -> Tensor:
+        """Embed the model's features as they are now, and return the embedding. A failure changes nothing.
+
+        `name` is its key in `embeddings` and its place's name on the slider: by default "step 1", "step 2" and so on.
+        """
+        name = self._new_name(name)
+        if lost := [each for each in _CALLERS_OWN if not hasattr(self, each)]:
+            raise ValueError(
+                f"This Timeline's {lost[0]} did not survive pickling. Set timeline.{lost[0]} = ... before add."
+            )
+        network, thumbnails, scores = Network(model, [self.layer]), Thumbnails(), Scores()
+        see_inputs = (lambda call: None) if self.embeddings else thumbnails.see
+        (features,), labels = extract(
+            network, self.batches, self.pool, self.max_rows, self.tsne.verbose, see_inputs, scores.see
+        )
+        self._check_count(features, name)
+        is_cut_short = len(features) == self.max_rows
+        with isolate_torch_state():
+            labels = one_label_each(labels)
+            self._compare_labels(labels, name)
+            predictions = scores.predictions(labels, is_cut_short)
+            pictures = (
+                self.thumbnails if self.embeddings else thumbnails.as_bytes(len(features), is_cut_short)
+            )
+        graph = _neighbor_graph(features, self.tsne)
+        embedding = self.tsne.fit_transform(features).to("cpu", copy=True)
+
+        self.embeddings[name], self._graphs[name] = embedding, graph
+        self.labels, self.thumbnails = labels, pictures
+        if predictions is not None:
+            self._predictions[name] = predictions
+        if isinstance(self.layer, nn.Module) and network.module is not None:
+            self.layer = network.layers[0].name or None  # a name still fits a model that is loaded anew
+        return embedding
+
+    @property
+    def predictions(self) -> dict[Hashable, Tensor]:
+        return {name: each.classes for name, each in of_a_classifier(self._predictions).items()}
+
+    @property
+    def losses(self) -> dict[Hashable, Tensor]:
+        return {name: each.losses for name, each in of_a_classifier(self._predictions).items()}
+
+    def write_html(self, path: str | os.PathLike[str], **page_options: Any) -> Any:
+        """Write the page, with the labels, thumbnails, true neighbours, predictions and losses, and return it.
+
+        The options are those of `plot.write_html`. `columns` join the Timeline's own, and the others replace its own.
+        """
+        from torch_tsne import plot  # matplotlib is optional
+
+        if not self.embeddings:
+            raise ValueError("This Timeline has no embeddings yet. Call add(model) first.")
+        options = {"labels": self.labels, "images": self.thumbnails}
+        if "features" in page_options:
+            options["metric"] = self.tsne.metric
+        else:
+            page_options = {**page_options, "metric": "precomputed"}
+            options["features"] = [self._graphs[name] for name in self.embeddings]
+        options |= page_options | {"columns": self._columns(page_options.get("columns"))}
+        return plot.write_html(path, self.embeddings, **options)
+
+    def _columns(self, given: Any) -> list[dict[Any, Any]]:
+        """Return a table for each embedding. A wrong label that the model ends up learning keeps a high mean loss."""
+        tables, total, count = [], torch.zeros((), device="cpu"), 0
+        steps = of_a_classifier(self._predictions)
+        for name, theirs in zip(self.embeddings, _table_for_each(given, list(self.embeddings)), strict=True):
+            own = {}
+            if name in steps:
+                total, count = total + steps[name].losses, count + 1
+                own = {"prediction": steps[name].classes, "loss": steps[name].losses}
+                own["mean loss so far"] = total / count
+            tables.append(own | theirs)
+        return tables
+
+    def _new_name(self, name: Hashable) -> Hashable:
+        taken = set(map(str, self.embeddings))
+        if name is None:
+            names = (f"step {number}" for number in range(len(taken) + 1, 2 * len(taken) + 2))
+            return next(each for each in names if each not in taken)
+        if str(name) in taken:
+            raise ValueError(
+                f"This Timeline already has a step named {name!r}. Give each its own name, or none."
+            )
+        return name
+
+    def _check_count(self, features: Tensor, name: Hashable) -> None:
+        before = next(iter(self.embeddings.values()), features)
+        if len(features) != len(before):
+            raise ValueError(
+                f"batches gave {len(features):,} samples for {name!r}, and {len(before):,} before. A Timeline "
+                "follows the same samples: start another for these."
+            )
+
+    def _compare_labels(self, labels: Any, name: Hashable) -> None:
+        if labels is None or self.labels is None:
+            return
+        old, new = (each.tolist() if isinstance(each, Tensor) else each for each in (self.labels, labels))
+        if changed := sum(str(a) != str(b) for a, b in zip(old, new, strict=True)):
+            warn(
+                f"{changed:,} of {len(new):,} labels for {name!r} differ from the last step's, and replace them. If "
+                "the samples came in another order, the steps do not match: give batches in a fixed order."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The caller's objects are pickled apart, so that the page can be written wherever they cannot be read."""
+        state, apart = dict(vars(self)), {}
+        for name in _CALLERS_OWN:
+            with suppress(Exception):
+                apart[name] = pickle.dumps(state.pop(name))
+        return state | {"_apart": apart}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name, pickled in vars(self).pop("_apart").items():
+            with suppress(Exception):
+                setattr(self, name, pickle.loads(pickled))
+
+
+def _check_batches(batches: Any) -> None:
+    if isinstance(as_batches(batches), Iterator):
+        raise ValueError(
+            f"batches is a {type(batches).__name__}, which can be read only once, and a Timeline reads them at every "
+            "step. Pass a DataLoader, or list(batches)."
+        )
+    if shuffles(batches):
+        raise ValueError(
+            "batches shuffles, and a Timeline needs the same samples in the same order at every step. Make a "
+            "second loader, with shuffle=False."
+        )
+
+
+def _table_for_each(columns: Any, names: list[Hashable]) -> list[dict[Any, Any]]:
+    """Return the caller's columns as a dict for each step. They are one table, or a list or a dict of tables."""
+    if isinstance(columns, Mapping) and any(map(_is_table, columns.values())):
+        if unknown := [key for key in columns if key not in names]:
+            raise ValueError(
+                f"columns has tables for {unknown}, and the steps are {names}. Use the steps' names."
+            )
+        columns = [columns.get(name) for name in names]
+    given = columns if isinstance(columns, list | tuple) else [columns] * len(names)
+    tables: list[Any] = [{} if each is None else each for each in given]
+    if len(tables) != len(names) or not all(map(_is_table, tables)):
+        raise ValueError(
+            f"columns is a {type(columns).__name__}. Give a dict or a DataFrame, or a list with one of those for "
+            f"each of the {len(names)} steps."
+        )
+    return [
+        {key: table[key] for key in (table if hasattr(table, "keys") else column_names(table) or ())}
+        for table in tables
+    ]
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "columns")
+
+
+def _neighbor_graph(features: Tensor, tsne: TorchTSNE) -> sp.csr_array:
+    """Return each sample's distances to its nearest others, which the page can take in place of the features."""
+    params = TSNEParams.checked(**parameters_of(tsne))
+    with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
+        matrix = as_input(features, params.metric)
+        n, k = len(matrix), min(NEIGHBORS, len(matrix) - 1)
+        found = find_neighbors(
+            matrix, k, params.metric, params.neighbors, context_for(features, params), (k,)
+        )
+        order = found.order.rows_at(torch.arange(n, device="cpu")).cpu().numpy().astype(np.int32)
+        distances = np.ldexp(found.distances.cpu().numpy(), -found.exponent).astype(np.float32)
+        others = order[found.indices.cpu().numpy()]
+    return sp.csr_array((distances.ravel(), (order.repeat(k), others.ravel())), shape=(n, n))
