@@ -196,6 +196,8 @@ def test_a_model_that_draws_random_numbers_gets_a_warning(source):
 def test_samples_that_affect_each_other_get_a_warning_and_inputs_changed_in_place_do_not():
     with pytest.warns(UserWarning, match="in a batch of another size"):
         extract_features(nn.BatchNorm1d(4, track_running_stats=False), [SEQUENCES[:, 0]])
+    with pytest.warns(UserWarning, match="wrong batch_first"):
+        extract_features(nn.GRU(4, 3), [SEQUENCES])
     features, _ = extract_features(Apply(lambda x: x.div_(2)), [SEQUENCES.clone()])
     assert_close(features, SEQUENCES.mean(1) / 2)
 
@@ -368,6 +370,7 @@ def test_only_verbose_shows_progress(network, capsys):
             {"model": Apply(lambda x: x[:3]), "batches": [LABELS[:2, None], LABELS[:, None]]},
             r"shape \(3, 1\) for the 10 samples of batch 1",
         ),
+        ({"model": Apply(lambda x: torch.eye(10))}, "for a batch of any size"),
         ({"batches": iter(())}, "no samples"),
         ({"batches": TensorDataset(IMAGES)}, r"DataLoader\(dataset"),
         ({"batches": [(IMAGES, LABELS[:3])]}, "Batch 0 has 10 samples and 3 labels"),

@@ -62,6 +62,7 @@ def block_with_a_linear_layer(conv, linear):
         (lambda: nn.ConvTranspose1d(6, 5, 2), SEQUENCES, 2),
         (lambda: nn.Conv2d(3, 1, 1), IMAGES, (2, 3)),
         (lambda: nn.AvgPool1d(2), SEQUENCES, 2),
+        (lambda: lambda x: x @ torch.ones(4, 3), SEQUENCES, 1),
     ],
 )
 def test_the_features_axis_is_kept_also_where_axes_are_equally_long(make, x, axes):

@@ -12,7 +12,7 @@ from torch_tsne.training.model_state import keeping_random_state
 from torch_tsne.training.network import Layer, Network
 from torch_tsne.training.weights import Use, Weights, confined_axis
 
-TRIAL_SAMPLES = 2  # not 1, which models squeeze away
+SAMPLES_COMPARED = 3  # before and after a nudge
 
 
 class Values(NamedTuple):
@@ -42,12 +42,16 @@ class Trial:
 
     def __init__(self, network: Network, call: Call, n: int, read: Callable[[Layer, Any], Values]) -> None:
         self.network, self.read, self.n = network, read, n
-        self.call, self.size = call, n
+        self.call, self.rows = call, list(range(n))
         self.values: dict[Layer, Values] = {}
-        for size, attempt in _attempts(call, n):
+        for rows, attempt in _attempts(call, n):
             if values := self.run(attempt, set(network.layers)):
-                self.call, self.size, self.values = attempt, size, values
+                self.call, self.rows, self.values = attempt, rows, values
                 break
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
 
     def run(self, call: Call, layers: set[Layer], nudged: Use | None = None) -> dict[Layer, Values]:
         """Return the layers' outputs, or nothing if the model cannot take this call. All draw the same numbers."""
@@ -77,11 +81,16 @@ class Trial:
                 return Axes(len(tried), axis)
         return None
 
+    def ignores_size(self, layer: Layer, shape: tuple[int, ...]) -> bool:
+        """Return whether the output kept its shape although every input changed its length."""
+        all_changed = self.size != self.n and all(len(each) == self.size for each in self.call.arrays)
+        return all_changed and self.values[layer].tensor.shape == shape
+
     def feature_axis(self, layer: Layer, axes: Axes) -> int | None:
         """Return the axis along which a nudge to one of the layer's last weights stays in one place."""
         if layer not in self.values:
             return None
-        before = axes.samples_first(self.values[layer].tensor)[: TRIAL_SAMPLES + 1]
+        before = axes.samples_first(self.values[layer].tensor)[:SAMPLES_COMPARED]
         for use in self.values[layer].weights:
             if nudged := self.run(self.call, {layer}, use):
                 after = axes.samples_first(nudged[layer].tensor)[: len(before)]
@@ -90,15 +99,16 @@ class Trial:
         return None
 
 
-def _attempts(call: Call, n: int) -> Iterator[tuple[int, Call]]:
+def _attempts(call: Call, n: int) -> Iterator[tuple[list[int], Call]]:
     """Yield the batch in another size, and last as it is."""
     # An index past a shortened input is an exception on the CPU, but ends the process's use of a GPU.
     on_cpu = all(not isinstance(each, Tensor) or each.is_cpu for each in call.arrays)
-    size = TRIAL_SAMPLES if on_cpu and n > TRIAL_SAMPLES else n + 1
+    # Models squeeze a single sample away, and a causal one gives the same for the first two tokens of any text.
+    rows = [0, n - 1] if on_cpu and n > 2 else [0, *range(n)]
     for spare_squares in (False, True) if n else ():
         with suppress(RuntimeError, NotImplementedError):  # sparse and nested tensors have no rows to take
-            yield size, call.resized(n, size, spare_squares)
-    yield n, call
+            yield rows, call.resized(n, rows, spare_squares)
+    yield list(range(n)), call
 
 
 def axes_of_length(shape: tuple[int, ...], lengths: Iterable[int]) -> list[int]:

@@ -53,9 +53,8 @@ class Call:
         """Return a call whose inputs a model may change without harm to these."""
         return self._mapped(lambda each: each.clone() if isinstance(each, Tensor) else copy.copy(each))
 
-    def resized(self, n: int, size: int, spare_squares: bool = False) -> "Call":
-        """Return a call with the first `size` of its n samples, which repeat if need be."""
-        rows = [row % n for row in range(size)]
+    def resized(self, n: int, rows: list[int], spare_squares: bool) -> "Call":
+        """Return a call with these of its n samples. A square of floats or truth values may be a mask instead."""
 
         def resize(value: Any) -> Any:
             if not (is_array(value) and value.ndim and _length(value) == n):

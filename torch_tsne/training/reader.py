@@ -84,6 +84,11 @@ class Reader:
                 layer, values, call
             )
             shape = axes.samples_first(values.tensor).shape
+            if shape[0] == trial.n and trial.ignores_size(layer, values.tensor.shape):
+                raise ValueError(
+                    f"{layer} returns shape {tuple(values.tensor.shape)} for a batch of any size. Choose a layer "
+                    "with one row a sample."
+                )
             if len(shape) > 2 and max(shape[1:]) > 1 and self.pool != "flatten":
                 found = trial.feature_axis(layer, axes) or self._features_by_shape(layer, shape, trial)
                 axes = replace(axes, features=found)
@@ -94,7 +99,7 @@ class Reader:
         return features
 
     def _trial(self, call: Call) -> Trial:
-        """Inputs of several lengths, none of them the labels', may be a graph: that has no other size."""
+        """A batch in which no input is as long as the labels, such as one of graphs, is tried as it is."""
         lengths = [each.shape[0] for each in call.arrays if not getattr(each, "is_nested", False)]
         n = next(call.counts(self.labels)) if lengths else 0
         return Trial(self.network, call, n if n in lengths else 0, self._values)
@@ -120,15 +125,17 @@ class Reader:
         """Return the one axis that is as wide as the last weight, or else the customary one."""
         weights = trial.values[layer].weights if layer in trial.values else []
         axes = range(1, len(shape))
-        given = trial.call.arrays[0].shape if trial.call.arrays and not weights else ()
         for clue in (
             [axis for axis in axes if weights and shape[axis] == weights[0].width],
-            [axis for axis in axes if len(given) == len(shape) and shape[axis] == given[axis]],
             [axis for axis in axes if shape[axis] > 1],
         ):
             if len(clue) == 1:
                 return clue[0]
-        axis = 1 if len(shape) > 3 else 2
+        module = self.network.module if layer.module is None else layer.module
+        has_channels = module is not None and any(
+            type(each).__name__.endswith("1d") for each in module.modules()
+        )
+        axis = 1 if len(shape) > 3 or (has_channels and not weights) else 2
         if weights or (self.network.module is not None and self.network.module.state_dict()):
             self._doubt(
                 layer,
@@ -143,8 +150,10 @@ class Reader:
         """Warn if the trial's samples got other features than in their batch, and say why."""
         gaps = dict.fromkeys(trial.values, torch.inf)
         for layer, values in trial.values.items():
-            if trial.size == trial.n or trial.sample_axis(layer, first[layer].tensor.shape):
+            if trial.size == trial.n:
                 gaps[layer] = _gap(self._pooled(layer, values, trial.call), features[layer])
+            elif trial.sample_axis(layer, first[layer].tensor.shape):
+                gaps[layer] = _gap(self._pooled(layer, values, trial.call), features[layer][trial.rows])
         if not any(gap > ROUNDING for gap in gaps.values()):
             return
         again: dict[Layer, Tensor] = {}
@@ -239,10 +248,10 @@ class Reader:
 
 
 def _gap(first: Tensor, second: Tensor) -> float:
-    """Return the relative difference of the rows that both have, or infinity for other widths."""
-    if first.shape[1:] != second.shape[1:]:
+    """Return the relative difference of two tensors, or infinity if their shapes differ."""
+    if first.shape != second.shape:
         return torch.inf
-    first, second = first[: len(second)].float(), second[: len(first)].float()
+    first, second = first.float(), second.float()
     return float((first - second).norm() / second.norm())
 
 
