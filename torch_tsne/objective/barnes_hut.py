@@ -10,8 +10,10 @@ from torch_tsne.kernels.layouts import GROUP
 from torch_tsne.objective.repulsion import Repelled, Repulsion
 
 # w is smooth on this scale, so a node smaller than the angle's share of it is taken whole at any distance. That bounds
-# the work on duplicates. At 1, the error on an embedding that is 5 units wide passes 1.5%.
+# the work on duplicates. Up to 3-D, twice this gives errors over 1.5% on an embedding that is 5 units wide.
 CORE = 0.5
+# Above 3-D, walks are longest while the embedding opens out. This halves their time on 100,000 sentences in 5-D.
+WIDE_CORE = 1.5
 
 
 class BarnesHut(Repulsion):
@@ -25,7 +27,8 @@ class BarnesHut(Repulsion):
         self.order = None
 
     def __call__(self, y: Tensor) -> Repelled:
-        kernels, core = self.kernels_for(y), CORE * self.angle * math.sqrt(min(1.0, self.dof))
+        kernels, scale = self.kernels_for(y), CORE if y.shape[1] <= 3 else WIDE_CORE
+        core = scale * self.angle * math.sqrt(min(1.0, self.dof))
         tree, self.order = kernels.build_tree(y, self.angle, core, self.order)
         # Ranks share whole groups, so that each walk is that of a single process.
         groups = self.comm.share(-(-len(y) // GROUP))

@@ -35,6 +35,7 @@ def resolve_forces(options: Any, shape: tuple[int, ...], kernels: Kernels, devic
     (n, dimensions), method = shape, options.method
     if method == "auto":
         fast = "fft" if dimensions <= MAX_FAST_DIMENSIONS else "barnes_hut"
+        # Wherever the grid beats all pairs in 3-D, the tree beats them above.
         rows = costs_of(kernels, device).all_pairs_rows[min(dimensions, MAX_FAST_DIMENSIONS) - 1]
         method = fast if options.variant == "tsne" and n > rows else "all_pairs"
     return Forces(method, options.variant, float(options.dof), float(options.angle))

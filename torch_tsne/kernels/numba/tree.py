@@ -43,9 +43,9 @@ def _select(keys: Array, low: int, high: int, place: int) -> None:
             end += uint64(key < pivot)
         keys[last], keys[end] = keys[end], pivot
         if np.int64(end) < place:
-            low = np.int64(end) + 1
+            low = int(np.int64(end)) + 1
         else:
-            high = np.int64(end)
+            high = int(np.int64(end))
 
 
 @Loop
