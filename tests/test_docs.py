@@ -21,13 +21,14 @@ import pytest
 import torch
 
 import torch_tsne
+from tests.samples import assert_good_map
 from torch_tsne.cli import main
 from torch_tsne.cli.commands import torch_tsne as command_group
 from torch_tsne.cli.reading.names import BUILT_IN
 from torch_tsne.optimize.schedule import LINKED, OPENED, TEXTBOOK
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CONDITIONS = {
     "download": os.environ.get("TORCH_TSNE_TEST_DOWNLOADS") == "1",
     "torchrun": False,
@@ -243,8 +244,8 @@ def test_the_reference_gives_every_parameter_with_its_default_and_every_public_n
     assert [each for each in defaults + names if each not in text] == []
 
 
-def test_the_reference_states_the_schedule_that_a_fit_follows():
-    table = prose(ROOT / "docs/api.md").partition("### The schedule")[2].partition("\n## ")[0]
+def test_the_manual_states_the_schedule_that_a_fit_follows():
+    table = prose(ROOT / "docs/development/schedule.md")
     stated = [tuple(map(int, row)) for row in re.findall(r"\| (\d+)%? " * 3, table)]
     actual = [
         (each.steps, each.steps_per_decade, *(round(100 * share) for share in shares))
@@ -252,3 +253,11 @@ def test_the_reference_states_the_schedule_that_a_fit_follows():
         for shares in [(each.early_share, each.easing_share, each.opening_share)]
     ]
     assert stated == list(zip(*actual, strict=True))
+
+
+def test_each_setting_that_stands_in_for_one_of_umaps_gives_a_good_map(blobs):
+    rows = [line.split(" | ")[1] for line in prose(ROOT / "docs/umap.md").splitlines() if line.startswith("| `")]
+    settings = [each for row in rows for each in re.findall(r"`(\w+=[^`]+)`", row)]
+    assert len(settings) > 8
+    for setting in settings:
+        assert_good_map(eval(f"torch_tsne.TorchTSNE({setting}, random_state=0)").fit_transform(*blobs), blobs[1])

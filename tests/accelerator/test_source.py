@@ -14,7 +14,7 @@ PACKAGE = Path(torch_tsne.__file__).parent
     ("operation", "others"),
     [
         ("torch.cdist", {"loss.py"}),  # there it is a matrix product
-        (("functional.pad", "F.pad"), {"objective/repulsion.py"}),  # only a distributed fit pads there
+        (("functional.pad", "F.pad"), set()),  # only a distributed fit pads there
     ],
 )
 def test_only_the_safe_function_calls_it(operation, others):

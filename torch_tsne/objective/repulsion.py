@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Field
-from torch_tsne.utils.tensors import nonzero, precise_sum, spaced, take_rows, widest_float
+from torch_tsne.utils.tensors import nonzero, precise_sum, spaced, take_rows, widest_float, zero_padded
 
 PLAIN = Kernels()
 ERROR_SAMPLE = 256
@@ -26,7 +26,7 @@ class Repelled(NamedTuple):
 
 def padded(values: Tensor, rows: range, n: int) -> Tensor:
     """Return n rows that hold the values at `rows`, and zero elsewhere."""
-    return values if len(rows) == n else torch.nn.functional.pad(values, (0, 0, rows.start, n - rows.stop))
+    return values if len(rows) == n else zero_padded(values, rows.start, n - rows.stop, dim=0)
 
 
 class Repulsion(ABC):
