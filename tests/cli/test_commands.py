@@ -114,7 +114,7 @@ def test_transform_repeats_the_first_files_preparation(run):
     new[2, 1] = VALUES[:, 1].mean()
     expected = TorchTSNE.load("m.pt").transform((new - VALUES.mean(axis=0)) / VALUES.std(axis=0))
     written = pd.read_csv("new_map.csv")
-    assert list(written) == ["tsne_1", "tsne_2", "age", "kind"]
+    assert list(written) == ["tsne_1", "tsne_2", "age", "kind", "novelty"]
     assert_allclose(written[["tsne_1", "tsne_2"]], expected, atol=1e-3)
 
 
@@ -230,10 +230,10 @@ def test_without_the_extra_the_command_says_what_to_install(refuse, monkeypatch)
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from torch_tsne.cli import main\n"
-        "for command in [], ['embed'], ['transform'], ['sweep'], ['compare'], ['doctor']:\n"
+        "for command in [], ['embed'], ['transform'], ['update'], ['sweep'], ['compare'], ['doctor']:\n"
         "    assert main([*command, '--help']) == 0\n"
         "sys.exit(str({'numpy', 'torch', 'pyarrow', 'matplotlib'} & {*sys.modules}))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
-    assert done.stdout.count("Usage: torch-tsne") == 6
+    assert done.stdout.count("Usage: torch-tsne") == 7
     assert done.stderr.strip() == "set()"

@@ -1,5 +1,6 @@
 """The commands: their flags, their help, and the checks that need no data."""
 
+import os
 import sys
 import warnings
 from dataclasses import fields
@@ -16,6 +17,12 @@ if TYPE_CHECKING:
 
 _DEFAULT_SWEEP = [5.0, 30.0, 100.0]
 
+_plot_file = options.together(
+    click.option(
+        "--plot", metavar="FILE", help="A picture (.png, .svg, .pdf, .jpg), or a page to explore (.html)."
+    ),
+    options.images,
+)
 _map_files = options.together(
     click.option(
         "-o",
@@ -23,10 +30,7 @@ _map_files = options.together(
         metavar="FILE",
         help="The embedding: .csv, .tsv or .npy.  [default, if nothing else is written: INPUT_tsne.csv]",
     ),
-    click.option(
-        "--plot", metavar="FILE", help="A picture (.png, .svg, .pdf, .jpg), or a page to explore (.html)."
-    ),
-    options.images,
+    _plot_file,
 )
 _figure_file = click.option(
     "--plot", "-o", "--output", metavar="FILE", help="The picture: .png, .svg, .pdf or .jpg."
@@ -55,10 +59,11 @@ def torch_tsne(context: click.Context) -> None:
 @click.option(
     "--animate", metavar="FILE", help="An animation of the optimisation: .gif, or .mp4 with ffmpeg."
 )
-@click.option("--save-model", metavar="FILE", help="The model, for 'torch-tsne transform'.")
+@click.option("--save-model", metavar="FILE", help="The model, for 'torch-tsne transform' and 'update'.")
 @options.reading
 @options.standardize
 @options.estimator(lists=["perplexity"])
+@options.anchors
 @options.display
 def embed(
     output: str | None, plot: str | None, animate: str | None, save_model: str | None, **flags: Any
@@ -78,6 +83,8 @@ def embed(
     """
     if flags["perplexity"] and len(flags["perplexity"]) == 1:
         flags["perplexity"] = flags["perplexity"][0]
+    if flags["anchor_weight"] is not None and flags["anchors"] is None:
+        raise click.UsageError("--anchor-weight needs --anchors.")
     if not (output or plot or animate or save_model):
         output = unused_name(flags["path"][0], "_tsne.csv")
     job = _job(flags, Outputs(output, plot, animate, save_model))
@@ -97,6 +104,8 @@ def transform(model: str, output: str | None, plot: str | None, **flags: Any) ->
 
     MODEL comes from 'torch-tsne embed --save-model'. INPUT is prepared as the first file was: the
     same columns, found by name, and the first file's means and scales.
+
+    The last column, novelty, is about 1 for a sample that is like the fitted ones, and larger the less it is.
     """
     if not (output or plot):
         output = unused_name(flags["path"][0], "_tsne.csv")
@@ -104,6 +113,30 @@ def transform(model: str, output: str | None, plot: str | None, **flags: Any) ->
     from torch_tsne.cli import jobs
 
     jobs.transform(job, model)
+
+
+@torch_tsne.command()
+@click.argument("model", type=click.Path(exists=True, dir_okay=False))
+@click.option(
+    "-o", "--output", metavar="FILE", help="The whole embedding, old samples first: .csv, .tsv or .npy."
+)
+@_plot_file
+@click.option("--save-model", metavar="FILE", help="Where the grown model goes.  [default: over MODEL]")
+@options.reading
+@options.device
+@options.display
+def update(model: str, output: str | None, plot: str | None, save_model: str | None, **flags: Any) -> None:
+    """Add the samples of INPUT to MODEL, whose own samples stay where they are.
+
+    Unlike transform, this gives a kind of sample that is new a place of its own. INPUT is prepared as the
+    first file was. MODEL is replaced in one step, and stays as it was if anything fails.
+    """
+    destination = save_model or model
+    replaces = os.path.exists(destination) and os.path.samefile(destination, model)
+    job = _job(flags, Outputs(output, plot, model=destination), None if replaces else model)
+    from torch_tsne.cli import jobs
+
+    jobs.update(job, model, destination)
 
 
 @torch_tsne.command()
@@ -116,7 +149,8 @@ def sweep(plot: str | None, **flags: Any) -> None:
     """Draw a grid of embeddings over one or two parameters.
 
     Give several values to one or two of the flags that take a list; with none, the perplexity is
-    swept over 5, 30 and 100. Neighbours are searched once. The picture is INPUT_sweep.png unless named.
+    swept over 5, 30 and 100. Neighbours are searched once. A sweep of seeds starts from random embeddings
+    unless --init is given. The picture is INPUT_sweep.png unless named.
 
     \b
     torch-tsne sweep digits --perplexity 5,30,100 --seed 1,2
@@ -180,6 +214,7 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
     source = Source(**{field.name: flags.pop(field.name) for field in fields(Source) if field.name in flags})
     missing, standardize = flags.pop("missing"), flags.pop("standardize", False)
     title, progress, quiet = flags.pop("title"), flags.pop("progress"), flags.pop("quiet")
+    anchors = flags.pop("anchors", None)
     if (outputs.plot or outputs.animation) and (flags.get("n_components") or 2) > 3:
         raise click.UsageError(f"A picture has 1, 2 or 3 dimensions, not {flags['n_components']}.")
     if source.images is not None and not outputs.plot:
@@ -192,10 +227,10 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they come again when the files are read
         files = find_files([source.path, *source.more_paths], besides=source.side_files)
-    inputs = [file for file in (*files, model) if file and file not in (STDIN, *BUILT_IN)]
+    inputs = [file for file in (*files, model, anchors) if file and file not in (STDIN, *BUILT_IN)]
     names = [path for file in files for path in names_beside(file)]
     check_outputs(outputs, [*inputs, *names, *source.side_files])
 
     parameters = {name: value for name, value in flags.items() if value is not None}
     parameters["verbose"] = int(sys.stderr.isatty() and not quiet if progress is None else progress)
-    return Job(source, outputs, parameters, missing, standardize, title, quiet)
+    return Job(source, outputs, parameters, missing, standardize, title, quiet, anchors)

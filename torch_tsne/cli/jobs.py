@@ -4,18 +4,20 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.outputs import Outputs
+from torch_tsne.cli.guidance import read_anchors, target_of
+from torch_tsne.cli.models import SavedModel
+from torch_tsne.cli.outputs import PAGES, TABLES, Outputs, suffix
 from torch_tsne.cli.preparation import Preparation, settle_missing, warn_if_one_column_decides
 from torch_tsne.cli.reading import Dataset, Source, read
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.formats.arrays import to_numpy
 from torch_tsne.cli.reading.names import counted
-from torch_tsne.cli.writing import check_plot, write_coordinates, write_figure, write_plot
+from torch_tsne.cli.writing import check_plot, with_column, write_coordinates, write_figure, write_plot
 
 _RECALL_NEIGHBORS = 10
 _RECALL_SAMPLES = 300, 2000  # fewest and most: standard errors of at most 0.03 and 0.011
@@ -36,6 +38,7 @@ class Job:
     standardize: bool
     title: str | None
     quiet: bool
+    anchors: str | None = None
 
     def say(self, *lines: str) -> None:
         """Print lines, unless the job is quiet."""
@@ -50,8 +53,10 @@ class Job:
 def embed(job: Job) -> None:
     """Fit an embedding and write it."""
     data, preparation = _load(job)
+    dimensions = job.parameters.get("n_components", 2)
     if job.outputs.plot:
-        check_plot(job.outputs.plot, data, job.parameters.get("n_components", 2))
+        check_plot(job.outputs.plot, data, dimensions)
+    anchors = None if job.anchors is None else read_anchors(job.anchors, data, dimensions)
     from torch_tsne import TorchTSNE
 
     model = TorchTSNE(**job.parameters)
@@ -61,18 +66,14 @@ def embed(job: Job) -> None:
         recorder = plot.Recorder()
         model.set_params(callbacks=[recorder], callback_every=_FRAME_EVERY)
     start = time.perf_counter()
-    Y = model.fit_transform(data.X)
+    Y = model.fit_transform(data.X, target_of(data.labels), anchors=anchors)
     seconds = time.perf_counter() - start
 
     # Results before pictures: if drawing fails, the fit is not lost.
     if job.outputs.coordinates:
         write_coordinates(job.outputs.coordinates, Y, data)
     if job.outputs.model:
-        from torch_tsne import storage
-
-        model.set_params(verbose=0)
-        extras = {"preparation": preparation and asdict(preparation), "labels": data.label_name}
-        storage.save(model, job.outputs.model, extras=extras)
+        SavedModel.of(model, preparation).save(job.outputs.model, data)
     X = _if_searchable(data.X)
     if job.outputs.plot:
         write_plot(job.outputs.plot, Y, data, job.title, features=X, metric=model.metric)
@@ -87,60 +88,78 @@ def embed(job: Job) -> None:
 
 def transform(job: Job, path: str) -> None:
     """Place new samples in a saved embedding and write them."""
-    from torch_tsne import TorchTSNE, storage
+    saved = SavedModel.load(path)
+    with _new_samples(job, saved) as data:
+        start = time.perf_counter()
+        Y = np.asarray(saved.estimator.transform(data.X))
+        seconds = time.perf_counter() - start
+        data = with_column(data, "novelty", _novelty(job, saved, data))
+    if job.outputs.coordinates:
+        write_coordinates(job.outputs.coordinates, Y, data)
+    if job.outputs.plot:
+        write_plot(job.outputs.plot, Y, data, job.title, saved=to_numpy(saved.estimator.embedding_))
+    job.close(f"Placed {counted(len(Y), 'sample')} in {seconds:.1f} s")
 
-    model = TorchTSNE.load(path).set_params(**job.parameters)
-    extras = storage.read_extras(path)
-    preparation = Preparation(**extras["preparation"]) if extras.get("preparation") else None
+
+def update(job: Job, path: str, destination: str) -> None:
+    """Add samples to a saved embedding, and write all of it."""
+    saved = SavedModel.load(path)
+    model, n_old = saved.estimator, len(saved.estimator.embedding_)
+    with _new_samples(job, saved) as new:
+        data = saved.followed_by(new)
+        data = with_column(data, "added", ["old"] * n_old + ["new"] * len(new.places))
+        data = with_column(data, "novelty", [""] * n_old + _novelty(job, saved, new))
+        start = time.perf_counter()
+        model.update(new.X, target_of(new.labels))
+        seconds = time.perf_counter() - start
+    Y = to_numpy(model.embedding_)
+    if job.outputs.coordinates:
+        write_coordinates(job.outputs.coordinates, Y, data)
+    if job.outputs.plot:
+        labels = np.array([None] * n_old + ["new"] * len(new.places)) if data.labels is None else data.labels
+        write_plot(job.outputs.plot, Y, replace(data, labels=labels), job.title)
+    saved.save(destination, data)  # last, so that a command which failed can be run again
+    job.close(f"Added {counted(len(new.places), 'sample')} to {n_old:,} in {seconds:.1f} s")
+
+
+@contextmanager
+def _new_samples(job: Job, saved: SavedModel) -> Iterator[Dataset]:
+    """Read and prepare a model's new samples, and say what was read. The job's flags hold within the block."""
+    model = saved.estimator
     if job.outputs.plot and model.n_components > 3:
         raise ValueError(
-            f"A picture has 1, 2 or 3 dimensions, and the embedding in {path} has {model.n_components}."
+            f"A picture has 1, 2 or 3 dimensions, and the model's embedding has {model.n_components}."
         )
-    if job.missing and model.metric == "precomputed":
-        raise ValueError(f"--missing applies to features, and {path} was fitted on precomputed distances.")
-    if preparation is None and job.missing == "mean":
-        raise ValueError(f"{path} was not saved by this command, so it holds no means. Use --missing drop.")
-    columns = preparation.columns if preparation else list(getattr(model, "feature_names_in_", ()))
-
     with _warnings_unless_it_fails():
-        data = read(
-            replace(
-                job.source,
-                model_columns=tuple(columns),
-                model_labels=extras.get("labels"),
-                model_width=model.n_features_in_,
-            )
-        )
-        if data.X.shape[1] != model.n_features_in_:
-            raise ValueError(
-                f"{job.source.name} has {counted(data.X.shape[1], 'feature')}, "
-                f"and the model was fitted on {model.n_features_in_:,}."
-                + (" Choose them with --columns or --ignore." if data.features else "")
-            )
-        if len(columns) > 1 and not data.has_header:
-            warnings.warn(f"{job.source.name} names no columns, so they are taken in order.", stacklevel=1)
-        missing = job.missing or (preparation.missing if preparation else None)
-        settled, notes = settle_missing(data, missing, model.metric, has_means=True)
-        X = preparation.apply(settled.X, fill=missing == "mean") if preparation else settled.X
+        data, lines = saved.read(job.source, job.missing)
         if job.outputs.plot:
-            check_plot(job.outputs.plot, settled, model.n_components)
-    job.say(*data.describe(), *notes)
-
-    start = time.perf_counter()
+            check_plot(job.outputs.plot, data, model.n_components)
+    job.say(*lines)
+    before = {name: getattr(model, name) for name in job.parameters}
+    model.set_params(**job.parameters)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "X does not have valid feature names")  # they were matched above
-        Y = np.asarray(model.transform(X))
-    seconds = time.perf_counter() - start
-    if job.outputs.coordinates:
-        write_coordinates(job.outputs.coordinates, Y, settled)
-    if job.outputs.plot:
-        write_plot(job.outputs.plot, Y, settled, job.title, saved=to_numpy(model.embedding_))
-    job.close(f"Placed {counted(len(Y), 'sample')} in {seconds:.1f} s")
+        warnings.filterwarnings(
+            "ignore", "X does not have valid feature names"
+        )  # they were matched by `read`
+        yield data
+    model.set_params(**before)
+
+
+def _novelty(job: Job, saved: SavedModel, data: Dataset) -> list[str]:
+    """Return each sample's novelty as text. It takes a search of its own, so only if an output has columns."""
+    if any(suffix(path) in (*TABLES, *PAGES) for path in job.outputs.paths):
+        try:
+            return [f"{value:.4g}" for value in np.asarray(saved.estimator.novelty(data.X))]
+        except ValueError as error:  # an old model of distances cannot tell, and can still place them
+            if saved.estimator.metric != "precomputed":
+                raise
+            warnings.warn(str(error), stacklevel=1)
+    return [""] * len(data.places)
 
 
 def sweep(job: Job, grid: dict[str, list]) -> None:
     """Draw an embedding for each combination of the values in `grid`."""
-    data, _ = _load(job)
+    data, _ = _load(job, is_guided="target_weight" in grid)
     from torch_tsne.cli.studies import sweep_figure
 
     write_figure(job.outputs.paths[0], sweep_figure(data.X, data.labels, grid, job.parameters), job.title)
@@ -162,12 +181,14 @@ def compare(job: Job) -> None:
     )
 
 
-def _load(job: Job) -> tuple[Dataset, Preparation | None]:
+def _load(job: Job, is_guided: bool = False) -> tuple[Dataset, Preparation | None]:
     """Read and prepare the input of a fit, and say what was read."""
     preparation, metric = None, job.parameters.get("metric")
     with _warnings_unless_it_fails():
         original = read(replace(job.source, are_distances=metric == "precomputed"))
         _refuse_beyond_memory(original, job)
+        if original.labels is None and (is_guided or job.parameters.get("target_weight")):
+            raise ValueError("--target-weight needs labels, and the input has none. Pass --labels.")
         data, notes = settle_missing(original, job.missing, metric)
         if data.X.shape[0] < 2:
             raise ValueError(f"{job.source.name} has only one sample, and an embedding needs at least two.")

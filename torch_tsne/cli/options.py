@@ -17,6 +17,8 @@ SWEEPABLE = (
     "variant",
     "dof",
     "global_weight",
+    "target_weight",
+    "density_weight",
 )
 
 
@@ -150,6 +152,20 @@ images = click.option(
     help="Each sample's image, for --plot: a column, a folder, an array in INPUT, FILE or FILE:NAME.",
 )
 
+anchors = together(
+    click.option(
+        "--anchors",
+        type=click.Path(exists=True, dir_okay=False),
+        help="Keep samples where an earlier -o put them. They are matched by id, or else row by row.",
+    ),
+    click.option(
+        "--anchor-weight",
+        type=click.FloatRange(min=0),
+        metavar="NUMBER",
+        help="How firmly anchors hold: 0 only starts there, and inf pins them.",
+    ),
+)
+
 display = together(
     click.option("--title", help="The picture's title."),
     click.option("--progress/--no-progress", default=None, help="Progress bars.  [default: in a terminal]"),
@@ -175,6 +191,10 @@ def estimator(lists: Collection[str]) -> Decorator:
 
     def choice(name: str, values: str, text: str) -> Decorator:
         return option(name, f"--{name}", click.Choice(values.split()), text)
+
+    def weight(name: str, text: str) -> Decorator:
+        flag, text = f"--{name.replace('_', '-')}", f"From 0 (the default) to 1: {text}. Try 0.5."
+        return option(name, flag, click.FloatRange(0, 1), text, metavar="NUMBER")
 
     seeds = click.IntRange(0, 2**32 - 1)
     return together(
@@ -223,6 +243,8 @@ def estimator(lists: Collection[str]) -> Decorator:
             Share(),
             "The share of the attraction that keeps the global layout: auto, or 0 for textbook t-SNE.",
         ),
+        weight("target_weight", "let the labels guide the fit"),
+        weight("density_weight", "draw dense regions dense"),
         choice("init", "pca spectral random", "The initial embedding."),
         choice("method", "auto exact fft barnes_hut", "How the repulsion is computed."),
         choice("neighbors", "auto exact approximate", "How neighbours are searched."),

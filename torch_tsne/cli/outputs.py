@@ -10,7 +10,8 @@ from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
 
-COORDINATES = (".csv", ".tsv", ".npy")
+TABLES = (".csv", ".tsv")
+COORDINATES = (*TABLES, ".npy")
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 PAGES = (".html", ".htm")
 ANIMATIONS = (".gif", ".mp4")

@@ -12,6 +12,7 @@ from sklearn.metrics import pairwise_distances
 from sklearn.preprocessing import normalize
 
 from torch_tsne import TorchTSNE, plot, quality
+from torch_tsne.cli.guidance import target_of
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
 from torch_tsne.core.matrix import Matrix
@@ -54,7 +55,7 @@ def sweep_figure(X: Any, labels: Any, grid: dict[str, list[Any]], parameters: di
         shared["random_state"] = int(np.random.default_rng().integers(2**31))
     settings = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     models = [TorchTSNE(**shared).set_params(**setting) for setting in settings]
-    fit_each(X, models)
+    fit_each(X, models, target_of(labels))
     titles = [
         "\n".join([*(_describe(*item) for item in setting.items()), f"KL {model.kl_divergence_:.2f}"])
         for setting, model in zip(settings, models, strict=True)
@@ -95,7 +96,7 @@ def compare_figure(
     read = read_labels(labels, len(matrix))
     if model.pca_components is not None:
         matrix = _project(matrix, model.pca_components, model, centre_sparse=False)
-    Y = to_numpy(model.set_params(pca_components=None).fit_transform(matrix.source))
+    Y = to_numpy(model.set_params(pca_components=None).fit_transform(matrix.source, target_of(labels)))
 
     rows = sample_rows(len(matrix), SAMPLE_ROWS)
     sample = matrix.source[rows] if matrix.is_sparse else to_numpy(matrix.source[rows]).astype(np.float64)

@@ -2,6 +2,8 @@
 
 import csv
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,12 @@ _LONG_LIST = re.compile(r"\[[-+.,0-9e\s]{200,}\]")  # says nothing on a page, an
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
 
+def with_column(data: Dataset, name: str, cells: Iterable[str]) -> Dataset:
+    """Add a last column to those that are carried, under another name if the input has this one."""
+    name = distinct([*data.carried, name])[-1]
+    return replace(data, carried={**data.carried, name: np.fromiter(cells, dtype=object)})
+
+
 def write_coordinates(path: str, Y: np.ndarray, data: Dataset) -> None:
     """Write the bare embedding as npy, or a table of it and the columns that were carried along."""
     with atomic_path(path) as scratch:
@@ -26,11 +34,11 @@ def write_coordinates(path: str, Y: np.ndarray, data: Dataset) -> None:
         names = distinct([*(f"tsne_{axis + 1}" for axis in range(Y.shape[1])), *data.carried])
         columns = [
             *(map(str, axis) for axis in Y.T),
-            *(map(_as_text, cells) for cells in data.carried.values()),
+            *(map(as_text, cells) for cells in data.carried.values()),
         ]
         with scratch.open("w", encoding="utf-8", errors="replace", newline="") as text:
             writer = csv.writer(text, delimiter="\t" if suffix(path) == ".tsv" else ",")
-            writer.writerow(map(_as_text, names))
+            writer.writerow(map(as_text, names))
             writer.writerows(zip(*columns, strict=True))
 
 
@@ -109,6 +117,6 @@ def write_figure(path: str, figure: Any, title: str | None = None) -> None:
         figure.savefig(scratch, format=suffix(path)[1:], bbox_inches="tight")
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
     """Put an apostrophe before whatever a spreadsheet would run as a formula."""
     return f"'{cell}" if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
