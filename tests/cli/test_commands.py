@@ -29,7 +29,7 @@ def trees(in_a_scratch_folder):
     save(Path("trees.csv"), lines())
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "canberra"])
 def test_embed_writes_the_librarys_map_and_reports_on_it(run, metric):
     out = run(f"embed trees.csv -o map.csv --labels kind --seed 3 --device cpu --metric {metric} {QUICK}").out
     written = pd.read_csv("map.csv")

@@ -238,21 +238,15 @@ def _if_searchable(X: Any) -> Any:
 
 def _scores(X: Any, Y: np.ndarray, metric: str, device: str) -> str:
     """Word a local and a global score of the embedding, each taken on some of the samples."""
-    from sklearn.preprocessing import normalize
-
     from torch_tsne.quality import neighbor_recall, shepard_correlation
 
     if X is None or metric == "precomputed":
         return "no scores without features"
-    if metric == "nan_euclidean":
-        X = np.where(np.isnan(X), np.nanmean(X, axis=0), X)
-    if metric == "cosine":
-        X = normalize(X)  # samples of unit length rank alike by either distance
     count = int(np.clip(_RECALL_PRODUCTS // max(X.size, 1), *_RECALL_SAMPLES))
-    recall = neighbor_recall(X, Y, k=min(_RECALL_NEIGHBORS, len(Y) - 1), sample=count, device=device)
+    k = min(_RECALL_NEIGHBORS, len(Y) - 1)
+    recall = neighbor_recall(X, Y, k, metric=metric, sample=count, device=device)
     scores = f"neighbour recall {recall:.3f} (local)"
     if len(Y) > 2:
-        layout = shepard_correlation(X, Y, sample=_SHEPARD_SAMPLES, device=device)
+        layout = shepard_correlation(X, Y, metric=metric, sample=_SHEPARD_SAMPLES, device=device)
         scores += "" if np.isnan(layout) else f", Shepard correlation {layout:.3f} (global)"
-    ranks_alike = metric in ("euclidean", "sqeuclidean", "l2", "cosine")
-    return scores + ("" if ranks_alike else ", by Euclidean distance")
+    return scores

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from scipy.sparse import SparseEfficiencyWarning, issparse
 from sklearn.manifold import Isomap
 from sklearn.metrics import pairwise_distances
-from sklearn.preprocessing import normalize
 
 from torch_tsne import TorchTSNE, plot, quality
 from torch_tsne.cli.guidance import target_of
@@ -77,8 +76,7 @@ def compare_figure(
     labels : array of shape (n_samples,), or None
     parameters : dict
         TorchTSNE's arguments. `n_components` and `pca_components` hold for all three methods, and the
-        scores are measured against the reduced features. `metric` also holds for Isomap; the scores use
-        cosine distances if it does, and otherwise Euclidean ones.
+        scores are measured against the reduced features. `metric` also holds for Isomap and the scores.
 
     Returns
     -------
@@ -101,11 +99,12 @@ def compare_figure(
     rows = sample_rows(len(matrix), SAMPLE_ROWS)
     sample = matrix.source[rows] if matrix.is_sparse else to_numpy(matrix.source[rows]).astype(np.float64)
     linear = to_numpy(_project(matrix, model.n_components, model, centre_sparse=True).source)
-    maps = {"PCA": linear, "Isomap": _isomap(sample, model), "t-SNE": Y}
-    if model.metric == "cosine":
-        sample = normalize(sample)  # Euclidean distances then rank as cosine distances do
+    distances = _distances(sample, model)
+    maps = {"PCA": linear, "Isomap": _isomap(distances, model), "t-SNE": Y}
     scores = {
-        method: _score(sample, points if method == "Isomap" else points[rows], read.take(rows), model.device)
+        method: _score(
+            distances, points if method == "Isomap" else points[rows], read.take(rows), model.device
+        )
         for method, points in maps.items()
     }
 
@@ -114,15 +113,9 @@ def compare_figure(
         for method, figures in scores.items()
     ]
     figure = draw_panels(list(maps.values()), titles, [read, read.take(rows), read], columns=3)
-    remarks = []
     if len(rows) < len(matrix):
-        remarks.append(
-            f"Isomap shows, and all are scored on, a random {len(rows):,} of {len(matrix):,} samples."
-        )
-    if model.metric not in ("euclidean", "sqeuclidean", "cosine"):
-        remarks.append("The scores use Euclidean distances.")
-    if remarks:
-        figure.supxlabel(" ".join(remarks), fontsize=9, color="0.4")
+        remark = f"Isomap shows, and all are scored on, a random {len(rows):,} of {len(matrix):,} samples."
+        figure.supxlabel(remark, fontsize=9, color="0.4")
     return figure, scores
 
 
@@ -132,13 +125,13 @@ def _project(matrix: Matrix, components: int, model: TorchTSNE, centre_sparse: b
     return fit_projection(matrix, components, context, "pca", centre_sparse).apply(matrix, context)
 
 
-def _isomap(X: Any, model: TorchTSNE) -> np.ndarray:
-    isomap = Isomap(n_neighbors=_neighbors(X), n_components=model.n_components, metric="precomputed")
+def _isomap(distances: np.ndarray, model: TorchTSNE) -> np.ndarray:
+    isomap = Isomap(n_neighbors=_neighbors(distances), n_components=model.n_components, metric="precomputed")
     with warnings.catch_warnings():
         # Far-apart clusters break the graph. scikit-learn joins the parts, and warns only of the time taken.
         warnings.filterwarnings("ignore", "The number of connected components")
         warnings.simplefilter("ignore", SparseEfficiencyWarning)
-        return isomap.fit_transform(_distances(X, model))
+        return isomap.fit_transform(distances)
 
 
 def _distances(X: Any, model: TorchTSNE) -> np.ndarray:
@@ -155,11 +148,11 @@ def _distances(X: Any, model: TorchTSNE) -> np.ndarray:
     return distances
 
 
-def _score(X: Any, Y: np.ndarray, labels: Labels, device: Any) -> dict[str, float]:
-    k, known = _neighbors(X), ~labels.missing
+def _score(distances: np.ndarray, Y: np.ndarray, labels: Labels, device: Any) -> dict[str, float]:
+    k, known = _neighbors(distances), ~labels.missing
     scores = {
-        "neighbour recall": quality.neighbor_recall(X, Y, k, device=device),
-        "trustworthiness": quality.trustworthiness(X, Y, k, device=device),
+        "neighbour recall": quality.neighbor_recall(distances, Y, k, metric="precomputed", device=device),
+        "trustworthiness": quality.trustworthiness(distances, Y, k, metric="precomputed", device=device),
     }
     if labels.names and known.sum() > k:
         scores["label accuracy"] = quality.label_accuracy(Y[known], labels.values[known], k, device=device)
