@@ -18,6 +18,7 @@ SETS[:120, :80] = (np.arange(80) // 20 == LABELS[:, None]) & (
 SETS[120:, 80:] = np.eye(20)
 JACCARD = cdist(SETS, SETS, "jaccard")
 ROUTES = {
+    "dense": (SETS, "cosine"),
     "sparse": (sp.csr_array(SETS), "cosine"),
     "scikit-learn": (SETS, "jaccard"),
     "callable": (np.arange(140)[:, None], lambda a, b: JACCARD[int(a[0]), int(b[0])]),
@@ -39,7 +40,9 @@ def test_samples_that_are_far_from_all_favour_no_position_in_any_block(route, de
     )
 
 
-@pytest.mark.parametrize(("container", "metric"), [(sp.csr_array, "cosine"), (np.array, "jaccard")])
+@pytest.mark.parametrize(
+    ("container", "metric"), [(sp.csr_array, "cosine"), (np.array, "cosine"), (np.array, "jaccard")]
+)
 def test_new_samples_break_their_ties_alike_in_any_batch(container, metric):
     model = TorchTSNE(metric=metric, perplexity=8, max_iter=100, random_state=0).fit(container(SETS[:120]))
     placed = model.transform(container(SETS[120:]))

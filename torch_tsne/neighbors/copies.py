@@ -12,7 +12,7 @@ from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
 from torch_tsne.utils.warnings import warn
 
 USUAL = 0.9  # the quantile of the neighbours' distances beside which a distance may be rounding
-MANY = 100  # copies, or a tenth of all samples
+MANY = 100  # copies that are worth a warning, as a tenth of all samples are
 
 
 def _rounding(reaches: np.ndarray) -> float:
@@ -23,17 +23,17 @@ def _rounding(reaches: np.ndarray) -> float:
 
 def warn_of_copies(distances: Tensor, order: Order, perplexity: float, context: Context) -> None:
     """Warn if many samples have copies enough to fill their perplexity. `distances` are this rank's neighbours'."""
-    rank = min(int(perplexity), distances.shape[1]) - 1
-    both = context.comm.all_gather_rows(torch.stack([distances[:, max(0, rank)], distances[:, -1]], dim=1))
+    rank = min(max(1, int(perplexity)), distances.shape[1]) - 1
+    both = context.comm.all_gather_rows(torch.stack([distances[:, rank], distances[:, -1]], dim=1))
     near, far = order.outward(both).cpu().numpy().T
     rows = np.flatnonzero(near <= _rounding(far))
     # The fit of a subsample comes after that of all samples has spoken.
     if len(rows) >= min(MANY, len(near) / 10) and __name__ not in context.announced:
         context.announced.add(__name__)
         warn(
-            f"{len(rows):,} of {len(near):,} samples each have {max(1, rank + 1)} or more copies in X, the first at "
-            f"row {rows[0]}. Copies are drawn as a dot or a disc, within which places mean nothing. If they stand "
-            "for missing data, such as empty texts, drop them."
+            f"{len(rows):,} of {len(near):,} samples each have {rank + 1} or more copies in X, the first at row "
+            f"{rows[0]}. Copies are drawn as a dot or a disc, within which places mean nothing, and they can crowd "
+            "out other samples' neighbours. If they stand for missing data, such as empty texts, drop them."
         )
 
 
