@@ -80,6 +80,17 @@ def test_three_lines_give_a_page_and_leave_the_training_bit_for_bit(tmp_path):
         assert expected in page
 
 
+def test_steps_may_be_added_in_a_validation_loops_modes(tmp_path):
+    timeline = watching()
+
+    def validate(model):
+        with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16):
+            timeline.add(model)
+
+    assert train(classifier(), validate, 2) == train(classifier(), lambda model: None, 2)
+    assert timeline.write_html(tmp_path / "page.html").path.exists()
+
+
 def test_the_embeddings_are_a_warm_started_estimators_and_stay_steady():
     timeline, tsne = watching(max_iter=None), TorchTSNE(perplexity=5, warm_start=True, random_state=0)
 
