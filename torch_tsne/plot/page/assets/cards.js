@@ -18,7 +18,8 @@ function profile(sample, frame, most = Infinity) {
   const list = element("dl");
   const filled = fields.filter((field) => valueText(field, sample, frame) !== "");
   const shown = filled.filter((field, index) => index < most || field === state.color);
-  for (const field of shown) list.append(element("dt", "", field.name), element("dd", "", valueText(field, sample, frame)));
+  for (const field of shown)
+    list.append(element("dt", "", field.name), element("dd", "", valueText(field, sample, frame)));
   if (shown.length < filled.length)
     list.append(element("dt", "", "…"), element("dd", "special", "click for all fields"));
   return [thumbnailOf(sample), list].filter(Boolean);

@@ -2,7 +2,7 @@
 
 const MAX_SVG_DOTS = 2_000; // a flat map up to this size needs no WebGL, of which a notebook has few contexts
 const MAX_DOTS = { scatter: 10_000, scattergl: 200_000, scatter3d: 50_000 };
-const FAINT = "#e7eaee";
+const FAINT = "#e1e5ea";
 const MAX_TRACES = 64; // each costs Plotly a few milliseconds
 const SETTLE_MILLISECONDS = 150; // until a moved view rests this long, the old picture is only shifted and scaled
 

@@ -6,7 +6,8 @@ const isPresent = (sample, frame) => !Number.isNaN(data.frames[frame].axes[0][sa
 
 /** Return a field's value for each sample. One that follows the slider has n values for each frame. */
 function valuesOf(field, frame) {
-  if (field.count) return (field.shares[frame] ??= new Float64Array(n).map((_, sample) => shareOf(field, sample, frame)));
+  if (field.count)
+    return (field.shares[frame] ??= new Float64Array(n).map((_, sample) => shareOf(field, sample, frame)));
   return field.values.length === n ? field.values : field.values.subarray(frame * n, (frame + 1) * n);
 }
 
@@ -21,6 +22,10 @@ function neighborsOf(sample, frame) {
   }));
   return all.filter((neighbor) => neighbor.sample !== sample); // the sample itself stands for none
 }
+
+/** Return a sample and its true neighbours, or none for null. */
+const withNeighbors = (sample, frame) =>
+  sample === null ? [] : [sample, ...neighborsOf(sample, frame).map((neighbor) => neighbor.sample)];
 
 /** Return for how many of a sample's neighbours a field's `count` gives 1, and for how many it gives a number. */
 function tally(field, sample, frame) {
@@ -117,7 +122,8 @@ function coloring(field, frame) {
   if (!field) return { colors: [data.missingColor, data.plainColor], indexOf: () => 1 };
   const values = valuesOf(field, frame);
   if (field.names) {
-    const indexOf = (sample) => (values[sample] && values[sample] !== field.noise ? 1 + field.places[values[sample] - 1] : 0);
+    const indexOf = (sample) =>
+      values[sample] && values[sample] !== field.noise ? 1 + field.places[values[sample] - 1] : 0;
     return { colors: [data.missingColor, ...field.colors], indexOf };
   }
   const [[low, high], steps] = [field.range, field.colors.length];

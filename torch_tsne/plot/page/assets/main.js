@@ -61,7 +61,8 @@ document.onkeydown = (event) => {
   else if (event.key === "/") $("#search").focus();
   else if (button && !$(button).hidden) $(button).click();
   else if (pane && event.key in ARROWS) {
-    pane.moveView((view) => view[event.shiftKey ? "pan" : "drag"](...ARROWS[event.key].map((step) => step * KEY_PIXELS)));
+    const steps = ARROWS[event.key].map((step) => step * KEY_PIXELS);
+    pane.moveView((view) => view[event.shiftKey ? "pan" : "drag"](...steps));
   } else return;
   event.preventDefault();
 };

@@ -68,6 +68,7 @@ whenPaneChanged([...OWN_KEYS, ...FILTERS, "color", "matches", "selection", "focu
   if (state.matches) light(pane, state.matches, true, colors);
   if (state.focus !== null) markFocus(pane, state.focus, colors);
   pane.map.classList.toggle("dimmed", Boolean(state.selection || state.matches));
+  pane.map.classList.toggle("filtered", state.ranges.size > 0);
   pane.map.classList.toggle("focused", state.focus !== null && data.k > 0);
 });
 
@@ -91,7 +92,7 @@ function sampleAt({ pixels, dots, frame }, x, y) {
   consider(dots.samples, 0);
   consider(state.selection, 2);
   consider(state.matches, 4);
-  if (state.focus !== null) consider([state.focus, ...neighborsOf(state.focus, frame).map(({ sample }) => sample)], 2, true);
+  consider(withNeighbors(state.focus, frame), 2, true);
   return best;
 }
 

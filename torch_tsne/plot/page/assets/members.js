@@ -18,7 +18,8 @@ let members = new Uint32Array(0); // the selection, in the list's order
 /** Until the reader chooses, a number that colours the map also sorts the list, with the same samples on top. */
 function sorting() {
   const { sort, color } = state;
-  return sort ?? (color && !color.names ? { by: color, descending: !color.lowOnTop } : { by: byRow, descending: false });
+  const isNumber = color && !color.names;
+  return sort ?? (isNumber ? { by: color, descending: !color.lowOnTop } : { by: byRow, descending: false });
 }
 
 /** Return a text that sorts as a reader expects: without regard to case, and with 9 before 10. */
@@ -36,8 +37,8 @@ function sortKey(by) {
   const values = valuesOf(by, state.frame);
   if (!by.names) return (sample) => (Number.isNaN(values[sample]) ? null : values[sample]);
   const areNumbers = by.names.every((name) => Number.isSafeInteger(Math.trunc(Number(name))));
-  const keys = [null];
-  return (sample) => values[sample] ? (keys[values[sample]] ??= (areNumbers ? Number : naturalKey)(className(by, values[sample]))) : null;
+  const [keys, keyOf] = [[], areNumbers ? Number : naturalKey];
+  return (sample) => (values[sample] ? (keys[values[sample]] ??= keyOf(className(by, values[sample]))) : null);
 }
 
 /** Equal samples stay in the order of their rows, and those without a value come last. */
@@ -78,7 +79,8 @@ whenChanged(["selection", "sort", "color", "frame"], (changed) => {
   if (["selection", "sort"].some((key) => changed.has(key))) state.page = 0;
   $("#sort").value = sortChoices.indexOf(sort.by);
   $("#direction").textContent = sort.descending ? "↓" : "↑";
-  $("#direction").title = $("#direction").ariaLabel = `${sort.descending ? "Highest" : "Lowest"} first; click to reverse`;
+  $("#direction").title = $("#direction").ariaLabel =
+    `${sort.descending ? "Highest" : "Lowest"} first; click to reverse`;
   $("#copy").textContent = "Copy row numbers";
   $("#rows").hidden = true;
 });
@@ -97,7 +99,8 @@ whenChanged(["selection", "sort", "color", "classes", "frame", "page", "tiles"],
   if (["selection", "sort", "page"].some((key) => changed.has(key))) list.scrollTop = 0;
   $("#tiles").ariaPressed = String(state.tiles);
   $("#pages").hidden = members.length <= PAGE_ROWS;
-  $("#pages output").textContent = `${grouped(start + 1)}–${grouped(start + listed.length)} of ${grouped(members.length)}`;
+  $("#pages output").textContent =
+    `${grouped(start + 1)}–${grouped(start + listed.length)} of ${grouped(members.length)}`;
   $("#previous").disabled = start === 0;
   $("#next").disabled = start + PAGE_ROWS >= members.length;
   if (changed.has("selection")) reveal($("#selection"));

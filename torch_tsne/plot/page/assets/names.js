@@ -85,7 +85,7 @@ whenPaneChanged(["classes", "hidden", "frame", "names", "color", "size", "view",
   for (const { tag } of pane.named) tag.hidden = false;
   for (const named of pane.named) named.width = named.tag.offsetWidth + 2;
   // A name fades where it would hide the clicked sample, a neighbour of it, or one of a few matches.
-  const marked = state.focus === null ? [] : [state.focus, ...neighborsOf(state.focus, frame).map(({ sample }) => sample)];
+  const marked = withNeighbors(state.focus, frame);
   if (state.matches?.length <= 20) marked.push(...state.matches);
   const marks = marked.filter(onScreen).map((sample) => ({ x: pixels.x[sample], y: pixels.y[sample], width: 6 }));
   const taken = [];

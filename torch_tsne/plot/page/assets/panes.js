@@ -83,7 +83,9 @@ const openPanes = () => panes.filter((pane) => pane.isOpen);
 function whenPaneChanged(keys, paint) {
   for (const pane of panes) {
     const own = (key) => (OWN_KEYS.includes(key) ? `${key}@${pane.suffix}` : key);
-    whenChanged(keys.map(own), (changed) => pane.isOpen && paint(pane, (key) => changed.has("all") || changed.has(own(key))));
+    whenChanged(keys.map(own), (changed) => {
+      if (pane.isOpen) paint(pane, (key) => changed.has("all") || changed.has(own(key)));
+    });
   }
 }
 

@@ -100,7 +100,8 @@ class SpatialView extends View {
 
   /** From the camera to the centre; at zoom 1 that ball fills the shorter side of the map. */
   get distance() {
-    return (this.radius * Math.hypot(1, (2 * this.focalLength) / Math.min(this.pixels.width, this.pixels.height))) / this.zoom;
+    const shorter = Math.min(this.pixels.width, this.pixels.height);
+    return (this.radius * Math.hypot(1, (2 * this.focalLength) / shorter)) / this.zoom;
   }
 
   /** The directions to the right, upwards, and from the centre to the camera. */
