@@ -74,3 +74,4 @@ def test_each_copy_has_distinct_other_copies_for_neighbours(route):
     assert not P.diagonal().any()
     np.testing.assert_allclose(found.perplexities[:COPIES].cpu(), 15, rtol=1e-3)
     assert np.diff(P[:COPIES, :COPIES].indptr).min() >= 15
+    assert P[:COPIES].sum(axis=1).max() < 2 / 700  # none is a hub
