@@ -34,16 +34,17 @@ class Start:
     given: Tensor | None = None
 
 
-def initial_embedding(features: Matrix, P: Graph, start: Start, context: Context) -> Tensor:
-    """Return the initial coordinates, in the caller's order."""
+def initial_embedding(features: Matrix, P: Graph | None, start: Start, context: Context) -> Tensor:
+    """Return the initial coordinates, in the caller's order. Only a spectral start needs P."""
     if start.given is not None:
         return start.given
     if start.method == "random":
-        return random_start(P.n, start.dimensions, context)
+        return random_start(len(features), start.dimensions, context)
     if start.method == "shaped":
         return _shaped_start(features, start.dimensions, context)
     if start.method == "pca":
         return _bent(pca_start(features, start.dimensions, context), BEND)
+    assert P is not None
     return shrunk(spectral_coordinates(P, start.dimensions, context), context)
 
 
