@@ -25,9 +25,9 @@ from torch_tsne.utils.tensors import nonzero, precise_sum
 # These were measured with the springs' constants.
 RESUMED_EXAGGERATION, RESUMED_RADIUS = 2.5, 10.0
 NEAR, DOUBT = 0.3, 1.5  # an anchor counts for little once its neighbours' anchors are NEAR / DOUBT radii off
-LEAST_TRUST = (
-    0.3  # below this mean, as after an untrained network, the last embedding would tear the new clusters
-)
+# Below this mean trust, as after an untrained network, the last embedding would tear the new clusters.
+LEAST_TRUST = 0.3
+STRAY = 1.5  # by so much more doubt than the mean, a sample has changed its cluster
 LEEWAY = 6.0  # in the logarithm of the size, at an anchor_weight of 2
 MOST_WEIGHT = 1e6  # stiffer springs would hold no better, and might overflow
 HOPS = 10  # over which places spread to the samples that have none
@@ -45,9 +45,7 @@ class Anchors:
     weight: float = 1.0
     last_kl: float | None = None  # of the places, if they are a warm start's last embedding
     is_update: bool = False
-    resumed: Schedule | None = (
-        None  # what follows the gathering of clusters, if not the rest of the cold schedule
-    )
+    resumed: Schedule | None = None  # for a large fit, in place of the rest of the cold schedule
 
     @cached_property
     def free_share(self) -> float:
@@ -75,13 +73,8 @@ class _Setting:
     def __init__(
         self, module: TSNEEmbedding, objective: Objective, anchors: Anchors, cold: Schedule, context: Context
     ) -> None:
-        self.module, self.objective, self.anchors, self.cold, self.context = (
-            module,
-            objective,
-            anchors,
-            cold,
-            context,
-        )
+        self.module, self.objective, self.anchors = module, objective, anchors
+        self.cold, self.context = cold, context
         self.P, self.order = module.objective.attraction, objective.attraction.graph.order
         places = self.order.inward(anchors.places)
         self.places, self.held = places.nan_to_num(), (~places[:, :1].isnan()).to(places.dtype)
@@ -101,7 +94,7 @@ class _Setting:
         if (last_kl := self.anchors.last_kl) is not None:
             rise, is_short = self._change(places, last_kl)
             # A descent would not get a sample to its new cluster: the points on the way push it back.
-            stays = doubt < firmness * (1.5 + mean_of(doubt))
+            stays = doubt < firmness * (STRAY + mean_of(doubt))
             moved = torch.where(stays, places, _spread(P, places, stays.to(doubt.dtype), hops=2)[0])
             is_short = is_short or (not stays.all() and self._change(moved, last_kl)[1])
             doubt *= min(1.0, 2 * rise / (1 + rise))  # some data disagrees with any embedding of it
@@ -123,8 +116,9 @@ class _Setting:
 
         They gather in a shrunk copy. At its full size, an embedding's pull is too weak to take a sample across it.
         """
-        anchors, held, pins, filled = self.anchors, self.held, Pins(self.held > 0), self._filled()
+        anchors, held, pins = self.anchors, self.held, Pins(self.held > 0)
         effort = min(1.0, max(LEAST_NEW, anchors.free_share) / MANY_NEW) ** 0.5 if anchors.is_update else 1.0
+        filled = self._filled(math.ceil(effort * HOPS))
         shrinking = (RESUMED_RADIUS / nonzero(radius_of(filled).maximum(self.radius))).clamp(max=1)
         share = effort * max(GATHERING_SHARE, anchors.free_share / 2)
         y = self._gathered(shrinking * (filled - self.centre) + (1 - held) * self.noise, pins, share)
@@ -152,9 +146,9 @@ class _Setting:
         left, _, right = torch.linalg.svd((y.T @ (self.places - self.centre)).cpu().double())
         return y @ (left @ right).to(y.dtype).to(y.device)
 
-    def _filled(self) -> Tensor:
+    def _filled(self, hops: int = HOPS) -> Tensor:
         """Return the anchors, with a first place for each free sample."""
-        filled, reach = _spread(self.P, self.places, self.held)
+        filled, reach = _spread(self.P, self.places, self.held, hops)
         if self.anchors.is_mostly_free and not self.anchors.is_update:
             # One sample cannot drag its cluster along. So while clusters form, each is held where its anchors are.
             start = (filled - mean_of(filled)) / nonzero(radius_of(filled)) * (self.radius > 0) + self.noise
