@@ -17,7 +17,7 @@ from torch_tsne.neighbors.probe import Probe, fit_probe
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import take_rows
 
-GAIN = 2.7  # at a weight of 1; measured on sentences, images and cells, by new samples' accuracy and neighbours kept
+GAIN = 2.45  # at a weight of 1; measured on sentences, images and cells, by new samples' accuracy and neighbours kept
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from torch_tsne.objective.total import Term
 from torch_tsne.utils.tensors import nonzero, precise_sum, widest_float
 
 # Measured on series of epochs and layers of four networks, by how far points move and by the neighbours that they keep.
-STIFFNESS = 0.16  # beside that of a sample's row of the graph, in a small embedding
+STIFFNESS = 0.125  # beside that of a sample's row of the graph, in a small embedding
 FEW = 3000  # below this many samples, neighbourhoods are a larger part of the embedding, and the springs are weaker
 SLACKENING = 0.05  # times the squared radius: the graph's own pull weakens likewise as the embedding grows
 LETTING_GO = 0.3  # radii from its anchor, at which a sample's spring has half its stiffness
