@@ -113,9 +113,10 @@ class Ledger:
         }
 
 
-def count(rows: int, columns: int, **parameters: Any) -> tuple[Counts, int]:
+def count(rows: int, columns: int, anchors: bool = False, **parameters: Any) -> tuple[Counts, int]:
     """Return the counts of each stage and of the costliest iteration, and the number of FFT plans.
 
+    With `anchors`, every sample is anchored at its first features.
     This registers the stand-in for the rest of the process.
     """
     import triton.runtime.interpreter
@@ -153,7 +154,9 @@ def count(rows: int, columns: int, **parameters: Any) -> tuple[Counts, int]:
         ):
             stack.enter_context(patch)
         ledger = Ledger(log)
-        model = TorchTSNE(device=DEVICE, random_state=0, **parameters).fit(synthetic_features(rows, columns))
+        model = TorchTSNE(device=DEVICE, random_state=0, **parameters)
+        X = synthetic_features(rows, columns)
+        model.fit(X, anchors=X[:, : model.n_components] if anchors else None)
         assert model.report_.backend == "triton"
         return ledger.counts(DUE_EVERY), len(log.fft_plans)
 
@@ -172,6 +175,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rows", type=int, required=True, metavar="N", help="the number of samples")
     parser.add_argument("--columns", type=int, required=True, metavar="D", help="the number of features")
     parser.add_argument("--json", action="store_true", help="print JSON, not a table")
+    parser.add_argument("--anchors", action="store_true", help="anchor every sample, as a warm start does")
     parser.add_argument("--max-iter", type=int, help="end the optimisation early, to save time")
     parser.add_argument("--method", help="a repulsion other than the one that this size gets")
     parser.add_argument("--neighbors", help="a search other than the one that this size gets")

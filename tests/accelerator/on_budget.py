@@ -38,6 +38,16 @@ def test_an_iteration_with_a_near_field_and_long_links_keeps_to_it_too():
     assert (counts["iteration"]["read_backs"], fft_plans) == (0, 2)
 
 
+def test_anchors_keep_an_iteration_to_21_launches_and_read_nothing_back():
+    start = np.random.default_rng(0).uniform(-3000, 3000, (300, 2))
+    plain, anchored = (
+        gpu_budget.count(300, 8, anchors, method="fft", init=start, **SHORT)[0]["iteration"]
+        for anchors in (False, True)
+    )
+    assert plain["launches"] < anchored["launches"] <= 21
+    assert anchored["read_backs"] == 0
+
+
 def test_one_more_launch_and_read_back_in_a_launcher_are_both_counted(monkeypatch):
     from torch_tsne.kernels.triton import update
 
