@@ -2,7 +2,8 @@
 
 The visits, each of a query to a cell, are sorted by cell. A program takes a few consecutive ones through the tiles of
 their cells, as a rule one or two. Offsets from the cell's centre are scaled to unit length and multiplied in half
-precision, on the tensor cores. Older cards multiply them in float32. Where that is too coarse, or the norm is another, points are subtracted instead.
+precision, on the tensor cores. Older cards multiply them in float32. Where that is too coarse, or the norm is
+another, points are subtracted instead.
 """
 
 import math
@@ -20,6 +21,7 @@ from torch_tsne.kernels.triton.launch import block_indices, kernel, launch
 ASKERS = 64  # visits per program, which meet ...
 TILE = 64  # ... this many members at a time
 AXES = 16  # features that a product takes at once
+GAPS = tl.constexpr(4)  # features that are subtracted at once
 HALF_PRODUCTS = (8, 0)  # below this compute capability, some releases of Triton fail on them, or give zeros
 WORD = tl.constexpr(4)  # scores that one instruction stores. A cell's take whole words of a query's row
 ROWS = 128  # queries or results per program, one for each thread
@@ -170,10 +172,15 @@ def _scan(
                         sums = tl.dot(a, b, sums, input_precision="ieee")
                 sums = tl.maximum(reach * reach + length * (length - 2 * reach * sums), 0)
             else:
-                for first in range(0, d, RUN):
-                    for axis in tl.static_range(RUN):
-                        a, b = tl.load(asking + first + axis), tl.load(found + first + axis)
-                        sums = _accumulate(sums, a[:, None] - b[None, :], NORM)
+                for first in range(0, d, GAPS):
+                    axis, rest = tl.arange(0, GAPS)[:, None], (d - first).to(tl.int32)
+                    a = tl.load(asking[None, :] + first + axis, mask=axis < rest, other=0)
+                    b = tl.load(found[None, :] + first + axis, mask=axis < rest, other=0)
+                    gaps = a[:, :, None] - b[:, None, :]
+                    if NORM == "largest":
+                        sums = tl.maximum(sums, tl.max(tl.abs(gaps), 0))
+                    else:
+                        sums += tl.sum(gaps * gaps if NORM == "squares" else tl.abs(gaps), 0)
             counts = (column < left)[None, :] & (
                 tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :]
             )
