@@ -175,7 +175,9 @@ def zero_padded(values: Tensor, before: int, after: int, dim: int = -1) -> Tenso
 
 def indices(rows: range, device: torch.device) -> Tensor:
     """Return a range as an int64 tensor."""
-    return rows.start + rows.step * torch.arange(len(rows), device=device)
+    if is_limited(device):
+        return rows.start + rows.step * torch.arange(len(rows), device=device)
+    return torch.arange(rows.start, rows.start + rows.step * len(rows), rows.step, device=device)
 
 
 def spaced(n: int, most: int) -> slice:

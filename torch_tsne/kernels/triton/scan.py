@@ -52,6 +52,16 @@ def _inverse(length: tl.tensor) -> tl.tensor:
     return 1 / tl.maximum(length, 1e-30)
 
 
+@triton.jit
+def _last_up_to(ascending: tl.tensor, value: tl.tensor, low: tl.tensor, count: tl.tensor) -> tl.tensor:
+    """Return the last of `count` places from `low` on that holds at most the value."""
+    while count > 1:
+        half = count >> 1
+        low = tl.where(tl.load(ascending + low + half) <= value, low + half, low)
+        count -= half
+    return low
+
+
 @kernel
 def _lengths(
     lengths: tl.tensor,
@@ -59,18 +69,25 @@ def _lengths(
     names: tl.tensor,
     centres: tl.tensor,
     cells: tl.tensor,
+    starts: tl.tensor,
     total: tl.int64,
+    cell_count: tl.int64,
     repeats: tl.int64,
     runs: tl.int64,
     RUN: tl.constexpr,
     ROWS: tl.constexpr,
     AXES: tl.constexpr,
 ) -> None:
-    """Write the length of each rows[names // repeats] − centres[cells]."""
+    """Write the length of each rows[names // repeats] − centres[cells]. Without `cells`, their `starts` tell."""
     slot, d = block_indices(ROWS), runs * RUN
     held = tl.minimum(slot, total - 1)[:, None]
     row = rows + (tl.load(names + held).to(tl.int32) // repeats.to(tl.int32)).to(tl.int64) * d
-    centre = centres + tl.maximum(tl.load(cells + held), 0).to(tl.int64) * d
+    if cells is None:
+        centre = (
+            centres + _last_up_to(starts, held, tl.full([ROWS, 1], 0, tl.int64), cell_count.to(tl.int64)) * d
+        )
+    else:
+        centre = centres + tl.maximum(tl.load(cells + held), 0).to(tl.int64) * d
     squares = tl.full([ROWS, AXES], 0, tl.float32)
     for first in range(0, d, AXES):
         offset = _offsets(row + first, centre + first, tl.arange(0, AXES)[None, :], (d - first).to(tl.int32))
@@ -205,19 +222,13 @@ def _name(
     total: tl.int64,
     k: tl.int64,
     count: tl.int64,
-    halvings: tl.int64,
     ROWS: tl.constexpr,
 ) -> None:
     """Write the point that each chosen column of scores stands for, or −1 if its score is infinite."""
     result = block_indices(ROWS)
     held = tl.minimum(result, total - 1)
     column, exists = tl.load(columns + held), tl.load(best + held) < float("inf")
-    low = held // k * count
-    high = low + count
-    for _ in range(halvings):  # to the last visit that begins at or before the column
-        middle = (low + high) // 2
-        is_before = tl.load(begins + middle) * WORD <= column
-        low, high = tl.where(is_before, middle, low), tl.where(is_before, high, middle)
+    low = _last_up_to(begins, column // WORD, held // k * count, count.to(tl.int64))  # the column's visit
     first = tl.load(starts + tl.load(visited + low).to(tl.int64), mask=exists, other=0)
     name = tl.load(members + first + column - tl.load(begins + low) * WORD, mask=exists, other=-1)
     tl.store(names + result, name.to(tl.int32), mask=result < total)
@@ -255,9 +266,12 @@ def _run(points: Tensor) -> int:
     return 1 if points.shape[1] % 4 else 4
 
 
-def _offset_lengths(rows: Tensor, names: Tensor, repeats: int, centres: Tensor, cells: Tensor) -> Tensor:
-    lengths, run = rows.new_empty(len(names)), _run(rows)
-    arguments = lengths, rows, names, centres, cells, len(names), repeats, rows.shape[1] // run
+def _offset_lengths(
+    rows: Tensor, names: Tensor, repeats: int, cells: Tensor | None, scan: BatchedScan
+) -> Tensor:
+    lengths, run, centres = rows.new_empty(len(names)), _run(rows), scan.partition.centres.contiguous()
+    tensors = lengths, rows, names, centres, cells, scan.starts.contiguous()
+    arguments = *tensors, len(names), len(centres), repeats, rows.shape[1] // run
     launch(_lengths, (triton.cdiv(len(names), TILE),), *arguments, RUN=run, ROWS=TILE, AXES=8)
     return lengths
 
@@ -278,11 +292,8 @@ def scan_cells(
     reaches = lengths = None
     if scan.is_rounded and points.dtype == torch.float32:
         if "lengths" not in scan.cache:
-            homes = torch.searchsorted(
-                starts[1:], torch.arange(len(members), device=starts.device), right=True, out_int32=True
-            )
-            scan.cache["lengths"] = _offset_lengths(points, members, 1, centres, homes)
-        reaches, lengths = _offset_lengths(queries, visits, count, centres, cells), scan.cache["lengths"]
+            scan.cache["lengths"] = _offset_lengths(points, members, 1, None, scan)
+        reaches, lengths = _offset_lengths(queries, visits, count, cells, scan), scan.cache["lengths"]
     launch(
         _scan,
         (triton.cdiv(m * count, ASKERS), shares),
@@ -300,7 +311,7 @@ def scan_cells(
     )
     best, columns = (part.contiguous() for part in scores.topk(k, dim=1, largest=False))
     names = visited.new_empty(m, k)
-    arguments = names, best, columns, visited, begins, members, starts, m * k, k, count, count.bit_length()
+    arguments = names, best, columns, visited, begins, members, starts, m * k, k, count
     launch(_name, (triton.cdiv(m * k, ROWS),), *arguments, ROWS=ROWS)
     return Nearest(best, names)
 
