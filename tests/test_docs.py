@@ -256,8 +256,12 @@ def test_the_manual_states_the_schedule_that_a_fit_follows():
 
 
 def test_each_setting_that_stands_in_for_one_of_umaps_gives_a_good_map(blobs):
-    rows = [line.split(" | ")[1] for line in prose(ROOT / "docs/umap.md").splitlines() if line.startswith("| `")]
+    rows = [
+        line.split(" | ")[1] for line in prose(ROOT / "docs/umap.md").splitlines() if line.startswith("| `")
+    ]
     settings = [each for row in rows for each in re.findall(r"`(\w+=[^`]+)`", row)]
     assert len(settings) > 8
     for setting in settings:
-        assert_good_map(eval(f"torch_tsne.TorchTSNE({setting}, random_state=0)").fit_transform(*blobs), blobs[1])
+        assert_good_map(
+            eval(f"torch_tsne.TorchTSNE({setting}, random_state=0)").fit_transform(*blobs), blobs[1]
+        )

@@ -120,10 +120,11 @@ class UMAP(Contestant):
         self.fit(X[:5000])  # with under 4,096 samples it searches another way
 
     def fit(self, X: np.ndarray) -> np.ndarray:
-        fastest = {"compatibility_layout": False}
-        settings = {"clusters": {**fastest, "min_dist": 0}, "density": {"densmap": True}}.get(
-            self.entry.use, fastest
-        )
+        settings: dict[str, Any] = {"compatibility_layout": False}
+        if self.entry.use == "clusters":
+            settings["min_dist"] = 0
+        elif self.entry.use == "density":
+            settings = {"densmap": True}
         self.model = import_module(self.module).UMAP(
             n_components=self.entry.n_components, n_jobs=self.entry.threads, **settings
         )

@@ -25,10 +25,10 @@ def with_density(graph: Graph, radii: Tensor, weight: float, context: Context) -
     if len(usable) < 2:
         return graph
     # Copies have a radius of 0, and a sample without neighbours an infinite one.
-    logs, ends = usable.log(), usable.sort().values[[len(usable) // 100, -1 - len(usable) // 100]]
-    z = (radii.clamp(*ends).log() - logs.mean()) / logs.std().clamp(*UNITS)
+    logs, ordered, tail = usable.log(), usable.sort().values, len(usable) // 100
+    z = (radii.clamp(ordered[tail], ordered[-1 - tail]).log() - logs.mean()) / logs.std().clamp(*UNITS)
     factors = torch.exp((-STRENGTH * weight * z).clamp(-MOST_EXPONENT, MOST_EXPONENT))
-    factors, rows = graph.order.inward(factors.to(context.dtype).to(context.device)), graph.share
+    factors, rows = graph.order.inward(factors.to(context.dtype)), graph.share
     values = torch.empty_like(rows.values)
 
     def block(start: int, stop: int) -> None:

@@ -11,7 +11,7 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Index
-from torch_tsne.utils.tensors import CPU, indices, nonzero, spaced
+from torch_tsne.utils.tensors import indices, nonzero, spaced, take_rows, widest_float
 from torch_tsne.utils.warnings import warn
 
 NEIGHBORS = 15
@@ -22,7 +22,7 @@ JUDGED = 256  # samples of a batch
 
 
 def radii_of(neighbors: Neighbors, metric: Metric, first: int = 0, count: int = NEIGHBORS) -> Tensor:
-    """Return each row's mean length to its nearest from the `first` on, as float64 on the CPU. Infinite for none."""
+    """Return each row's mean length to its nearest from the `first` on, in the widest floats. Infinite for none."""
     lengths = neighbors.distances[:, first : first + count]
     power = 2 if metric.is_squared else 1
     present = lengths.isfinite()
@@ -31,7 +31,7 @@ def radii_of(neighbors: Neighbors, metric: Metric, first: int = 0, count: int = 
         counts > 0, (lengths.where(present, 0) ** (1 / power)).sum(dim=1) / nonzero(counts), math.inf
     )
     whole, part = divmod(-neighbors.exponent, power)
-    return times_power_of_two(means.cpu().double(), whole) * 2 ** (part / power)
+    return times_power_of_two(means.to(widest_float(means.device)), whole) * 2 ** (part / power)
 
 
 def fitted_radii(index: Index, neighbors: Neighbors, context: Context) -> Tensor | None:
@@ -39,37 +39,37 @@ def fitted_radii(index: Index, neighbors: Neighbors, context: Context) -> Tensor
     is_short = neighbors.indices.shape[1] < min(NEIGHBORS, neighbors.n - 1)
     if not index.metric.is_precomputed and (is_short or isinstance(index.known, Matrix)):
         return None
-    return all_radii(neighbors, index.metric, NEIGHBORS, context)
+    return all_radii(neighbors, index.metric, NEIGHBORS, context).cpu()
 
 
 def all_radii(neighbors: Neighbors, metric: Metric, count: int, context: Context) -> Tensor:
     """Return the radii of all ranks' samples, in the caller's order."""
-    places = neighbors.order.outward(indices(range(neighbors.n), context.device)).cpu()
-    return torch.cat(context.comm.all_gather(radii_of(neighbors, metric, count=count)))[places]
+    return neighbors.order.outward(context.comm.all_gather_rows(radii_of(neighbors, metric, count=count)))
 
 
 def novelty_of(neighbors: Neighbors, index: Index, mode: str, context: Context) -> Tensor:
-    """Return the novelty of the samples that have these neighbours in the index, as float64 on the CPU."""
-    present = neighbors.distances[:, :NEIGHBORS].isfinite().cpu()
-    nearest = neighbors.indices[:, :NEIGHBORS].cpu().long() * present
-    some = indices(range(neighbors.n)[spaced(neighbors.n, JUDGED)], CPU)
-    radii = index.radii
-    if radii is None:  # the fit's neighbours did not tell
-        if index.rows is None:
-            raise ValueError(
-                "novelty needs the distances among the fitted samples, and a model that version 0.2 or older fitted "
-                'with metric="precomputed" has none. Fit it again.'
-            )
-        wanted = torch.cat([nearest.flatten(), some]).unique()
+    """Return the novelty of the samples that have these neighbours in the index."""
+    own, present = radii_of(neighbors, index.metric), neighbors.distances[:, :NEIGHBORS].isfinite()
+    nearest = neighbors.indices[:, :NEIGHBORS].long() * present
+    some = indices(range(neighbors.n)[spaced(neighbors.n, JUDGED)], context.device)
+    if index.radii is not None:
+        radii = index.radii.to(own.dtype).to(context.device)
+    elif index.rows is not None:  # the fit's neighbours did not tell
+        wanted = torch.cat([nearest.flatten(), some]).cpu().unique()
         theirs = index.query(index.rows.take(wanted), min(NEIGHBORS + 1, neighbors.n), mode, context)
-        radii = torch.zeros(neighbors.n, dtype=torch.float64, device=CPU)
-        radii[wanted] = radii_of(theirs, index.metric, first=1)
+        found = radii_of(theirs, index.metric, first=1)
+        radii = own.new_zeros(neighbors.n).index_put_((wanted.to(context.device),), found)
+    else:
+        raise ValueError(
+            "novelty needs the distances among the fitted samples, and a model that version 0.2 or older fitted "
+            'with metric="precomputed" has none. Fit it again.'
+        )
     radii = radii.nan_to_num(posinf=0)
-    around = (radii[nearest] * present).sum(dim=1) / nonzero(present.sum(dim=1))
-    own, positive = radii_of(neighbors, index.metric), radii[some][radii[some] > 0]
-    if not len(positive):  # every fitted sample is one of many copies
-        return torch.where(own > 0, math.inf, 1.0).double()
-    return (own + FLOOR * positive.median()) / (around + FLOOR * positive.median())
+    around, usual = (take_rows(radii, nearest) * present).sum(dim=1), take_rows(radii, some).cpu()
+    if not usual.any():  # every fitted sample is one of many copies
+        return torch.where(own > 0, math.inf, 1.0).to(own.dtype)
+    floor = FLOOR * float(usual[usual > 0].median())
+    return (own + floor) / (around / nonzero(present.sum(dim=1)) + floor)
 
 
 def warn_if_novel(neighbors: Neighbors, index: Index, mode: str, context: Context) -> None:
@@ -78,7 +78,7 @@ def warn_if_novel(neighbors: Neighbors, index: Index, mode: str, context: Contex
         return
     some = spaced(len(neighbors.indices), JUDGED)
     judged = Neighbors(neighbors.distances[some], neighbors.indices[some], neighbors.exponent, neighbors.n)
-    usual = float(novelty_of(judged, index, mode, context).median())
+    usual = float(novelty_of(judged, index, mode, context).cpu().median())
     if usual > USUAL + CHANCE / math.sqrt(len(judged.indices)):
         warn(
             f"Most of these samples are like none that was fitted: their median novelty is "
