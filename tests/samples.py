@@ -55,3 +55,14 @@ def small_subsample(rows, slowdown=1):
         mock.patch("torch_tsne.plan.LARGE", rows),
     ):
         yield
+
+
+@contextmanager
+def small_blocks(block_bytes, shard_room):
+    """Make blocks of work that small, and every dense search take shards in that room."""
+    with (
+        mock.patch("torch_tsne.utils.memory.CPU_BLOCK_BYTES", block_bytes),
+        mock.patch("torch_tsne.neighbors.shard_room", return_value=shard_room),
+        mock.patch("torch_tsne.neighbors.index.shard_room", return_value=shard_room),
+    ):
+        yield

@@ -37,6 +37,7 @@ from torch_tsne.transform import place
 from torch_tsne.update import update
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.memory import out_of_memory_in
 
 
 class TorchTSNE(TransformerMixin, BaseEstimator):
@@ -246,12 +247,14 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             Where each sample should stay, as firmly as `anchor_weight` says. A row of NaN is free. They replace those
             of a warm start. In a distributed fit, a rank gives those of its own samples or of all.
         """
-        self._fit(X, y, knn_graph, anchors)
+        with out_of_memory_in("The fit"):
+            self._fit(X, y, knn_graph, anchors)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, *, knn_graph: Any = None, anchors: Any = None) -> Any:
         """Fit as `fit` does, and return the embedding. In a distributed fit, return this rank's samples of it."""
-        own_rows = self._fit(X, y, knn_graph, anchors)
+        with out_of_memory_in("The fit"):
+            own_rows = self._fit(X, y, knn_graph, anchors)
         with isolate_torch_state():
             return self.embedding_[own_rows]
 
@@ -305,15 +308,21 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             self.__dict__.update(self._attributes(fitted, self.embedding_))
         return self
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, atomically. It holds the fitted samples, but not the callbacks."""
+    def save(self, path: str | os.PathLike[str], *, all_ranks: bool = False) -> None:
+        """Write the fitted model to one file, atomically. It holds the fitted samples, but not the callbacks.
+
+        With `all_ranks`, every rank of a distributed fit calls this, and rank 0 writes. Only that can save a model
+        whose samples were too large for one rank.
+        """
         check_is_fitted(self)
-        storage.save(self, path)
+        with out_of_memory_in("save"):
+            (storage.save_together if all_ranks else storage.save)(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "TorchTSNE":
         """Read a model that `save` wrote, onto the CPU if its device is missing. No code in the file is run."""
-        parameters, attributes = storage.load(path)
+        with out_of_memory_in("load"):
+            parameters, attributes = storage.load(path)
         named = inspect.signature(cls).parameters  # a subclass may be older than some parameters
         estimator = cls(**{name: value for name, value in parameters.items() if name in named})
         estimator.__dict__.update(parameters, **attributes)
@@ -340,7 +349,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             X, matrix, params, context, own_rows = join_ranks(
                 X, parameters, bool(resumes), knn_graph is not None
             )
-        with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
+        with isolate_torch_state(threads=resolve_threads(params.n_jobs)), context.comm.lending():
             own = len(range(len(matrix))[own_rows])
             places = read_anchors(anchors, len(matrix), own, params.n_components, context)
             held = None if places is None else Anchors(places, params.anchor_weight)
@@ -401,7 +410,11 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         used = ("neighbors", "device", "backend", "n_jobs", "verbose")
         check_parameters(**{name: getattr(self, name) for name in used})
         X, index = concatenated(X, bool(self.verbose)), self._index
-        with isolate_torch_state(threads=resolve_threads(self.n_jobs)):
+        with (
+            isolate_torch_state(threads=resolve_threads(self.n_jobs)),
+            out_of_memory_in("Work on new samples"),
+        ):
+            index.require_samples()
             allow_nan = index.metric.allows_nan and index.projection is None
             matrix = as_matrix(X, min_rows=1, finite=index.rows is not None, allow_nan=allow_nan)
             is_table = feature_names(X, matrix) is not None and hasattr(X, "columns")
@@ -455,6 +468,6 @@ def fit_each(X: Any, estimators: Sequence[TorchTSNE], y: Any = None) -> None:
         context, matrix = context_for(X, params), as_input(X, params.metric)
         plan = make_plan(params, matrix, context)
         index = build_index(matrix, plan, context)
-        index = replace(index.private(context.device), known=index.neighbors(plan.search, context))
+        index = replace(index.private(context), known=index.neighbors(plan.search, context))
     for estimator in estimators:
         estimator._fit(X, y, index=index)

@@ -6,18 +6,19 @@ from torch import Tensor
 
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.density import DENSITY_NEIGHBORS, with_density
-from torch_tsne.affinities.joint import affinities_of, graph_of, reachable_perplexities
-from torch_tsne.affinities.long_links import with_long_links
-from torch_tsne.affinities.room import require_room
+from torch_tsne.affinities.joint import Conditional, graph_of, reachable_perplexities
+from torch_tsne.affinities.long_links import link_tables, mixed
+from torch_tsne.affinities.room import Descent, require_room
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, subsample
 from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.copies import warn_of_copies
 from torch_tsne.neighbors.index import Index, Space
 from torch_tsne.neighbors.novelty import all_radii, fitted_radii
 from torch_tsne.objective import Objective
+from torch_tsne.optimize import self_check
 from torch_tsne.optimize.anchoring import anchored
 from torch_tsne.optimize.callbacks import NO_CALLBACKS, Callbacks
 from torch_tsne.optimize.loop import History, optimize
@@ -53,8 +54,17 @@ class Fitted:
 
 def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS) -> Fitted:
     """Embed the index's samples."""
-    problem = pose(index, plan, context)
-    index = index.kept(context.device, problem.radii)
+    with context.comm.lending():
+        problem = pose(index, plan, context)
+        index = index.kept(problem.radii, context)
+    fitted = _solve(problem, index, plan, context, callbacks)
+    del problem  # a file's samples are copied last, when the long links have left them room
+    return replace(fitted, index=index.private(context))
+
+
+def _solve(
+    problem: Problem, index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS
+) -> Fitted:
     module = TSNEEmbedding.of(problem.P, problem.start, plan.module_options)
     objective, schedule = problem.objective, plan.schedule
     if plan.anchors is not None:
@@ -69,48 +79,64 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
 
 
 def pose(index: Index, plan: Plan, context: Context) -> Problem:
-    """Do all that needs the neighbours, which are as large as P and need not outlive this."""
+    """Do all that needs the samples and their neighbours. Each large value goes as soon as nothing needs it."""
     k, neighbors = plan.search.n_neighbors, index.neighbors(plan.search, context)
     check_neighbors(index, neighbors, context)
+    warn_of_copies(neighbors.distances, neighbors.order, max(plan.search.perplexities), context)
     radii = fitted_radii(index, neighbors, context)
     spreads = all_radii(neighbors, index.metric, DENSITY_NEIGHBORS, context) if plan.density_weight else None
     if index.guide is not None:
         neighbors = index.guide.reweighted(neighbors, index.metric, None, context)
     perplexities = reachable_perplexities(plan.search.perplexities, neighbors, context)
-    P, space = affinities_of(neighbors, k, perplexities, context), index.space(neighbors)
-    check_affinities(graph_of(P), neighbors, k, perplexities, context)
-    graph = with_long_links(graph_of(P), neighbors, space, max(perplexities), plan.links, context)
+    recalls = neighbors.recall, neighbors.affinity_recall
+    space = index.space(neighbors)
+    tables = link_tables(neighbors, space, max(perplexities), plan.links, context)
+    start = _start_from_samples(space, neighbors, plan, context)
+    del space
+    neighbors = replace(neighbors, sketch=None)
+    conditional = Conditional(neighbors, k, perplexities, context)
+    checked = None if context.device.type in self_check.TRUSTED else neighbors
+    del neighbors
+    P = conditional.joint()
+    if checked is not None:
+        check_affinities(graph_of(P), checked, k, perplexities, context)
+    del checked
+    graph = mixed(graph_of(P), tables, max(perplexities), plan.links, context)
     if spreads is not None:
         graph = with_density(graph, spreads, plan.density_weight, context)
-    objective, start = (
-        Objective.of(graph, plan.forces, context.kernels),
-        _start(space, neighbors, P, plan, context),
-    )
-    return Problem(objective, start, P, perplexities, (neighbors.recall, neighbors.affinity_recall), radii)
+    if start is None:
+        assert index.rows is not None
+        start = initial_embedding(index.rows, graph_of(P), plan.start, context)
+    return Problem(Objective.of(graph, plan.forces, context.kernels), start, P, perplexities, recalls, radii)
 
 
 def build_index(X: Matrix, plan: Plan, context: Context, graph: Matrix | None = None) -> Index:
     """Return the index of X, once it is clear that the fit has room. A caller's graph replaces its search."""
-    search = plan.search
-    if graph is not None:
-        require_room(graph, Metric("precomputed"), search.n_neighbors, context)
-    else:
-        require_room(X, search.metric, search.n_neighbors, context, search.pca_components)
-        if X.rows_are_equal:
-            warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
-    return Index.build(X, search, context, graph)
+    require_room_for(X, plan, context, graph)
+    if graph is None and X.rows_are_equal:
+        warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
+    return Index.build(X, plan.search, context, graph)
 
 
-def _start(space: Space, neighbors: Neighbors, P: Affinities, plan: Plan, context: Context) -> Tensor:
-    """Return the initial coordinates, in the caller's order."""
+def require_room_for(X: Matrix, plan: Plan, context: Context, graph: Matrix | None = None) -> None:
+    """Refuse a fit that cannot run in the memory that is free."""
+    descent = Descent(plan.links is not None, plan.start.dimensions, subsample.SIZE if plan.subsample else 0)
+    require_room(X, plan.search, context, descent, graph)
+
+
+def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> Tensor | None:
+    """Return the initial coordinates in the caller's order, or None if they are not made from the samples."""
+    if plan.start.method not in ("pca", "shaped"):
+        return None
     if plan.subsample is None:
-        return initial_embedding(space.samples, graph_of(P), plan.start, context)
-    with context.stage("start", len(P)) as bar:
+        return initial_embedding(space.samples, None, plan.start, context)
+    with context.stage("start", neighbors.n) as bar:
         quiet = replace(context, verbose=False, seconds={})
-        chosen = context.shuffled("subsample", len(P), subsample.SIZE)
-        small = fit(Index(space.samples.take(chosen), space.metric, is_private=True), plan.subsample, quiet)
-        hosts = subsample.hosts(chosen, space, neighbors, small.index, plan.search.mode, quiet)
-        bar.update(len(P))
+        chosen = context.shuffled("subsample", neighbors.n, subsample.SIZE)
+        index = Index(space.samples.take(chosen), space.metric, is_private=True)
+        small = _solve(pose(index, plan.subsample, quiet), index, plan.subsample, quiet)
+        hosts = subsample.hosts(chosen, space, neighbors, index, plan.search.mode, quiet)
+        bar.update(neighbors.n)
         return subsample.jittered(small.module.coordinates.detach(), hosts, context)
 
 

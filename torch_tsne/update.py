@@ -7,17 +7,18 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities.room import require_room
 from torch_tsne.core.context import Context
+from torch_tsne.core.keeping import Extended, plainly_fits
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.fit import Fitted, fit
+from torch_tsne.fit import Fitted, fit, require_room_for
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.neighbors.index import Index
 from torch_tsne.neighbors.novelty import JUDGED, NEIGHBORS, warn_if_novel
 from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.plan import make_plan
+from torch_tsne.utils.memory import require
 from torch_tsne.utils.tensors import CPU, spaced
 
 
@@ -39,11 +40,13 @@ def update(
     places = torch.cat([y, y.new_full((len(new), y.shape[1]), math.nan)])
     params = replace(params, metric=index.metric, pca_components=None)
     plan = make_plan(params, rows, context, Anchors(places, params.anchor_weight, is_update=True))
-    require_room(rows, index.metric, plan.search.n_neighbors, context)
+    require_room_for(rows, plan, context)
     if targets is not None:
         targets = (index.guide.targets if index.guide else Targets.unlabelled(len(y))).followed_by(targets)
     return fit(
-        replace(index, rows=rows, radii=None).guided(targets, params.target_weight, context),
+        replace(index, rows=rows, radii=None, is_private=rows.file is None, stamp=None).guided(
+            targets, params.target_weight, context
+        ),
         plan,
         context,
         callbacks,
@@ -55,7 +58,19 @@ def _joined(old: Matrix, new: Matrix, device: torch.device) -> Matrix:
     if old.is_sparse:
         added = new.source if new.is_sparse else sp.csr_array(new.read(slice(None), CPU).numpy())
         return Matrix(sp.vstack([old.source, added], format="csr"))
-    parts = [old.source, new.read(slice(None), device) if new.is_sparse else new.copy(device).source]
+    if old.file is not None:
+        return Matrix(Extended(old, new))
+    parts = [old.source, new.read(slice(None), device) if new.is_sparse else new.copy(old.home).source]
     dtype = parts[0].dtype if parts[0].dtype == parts[1].dtype else torch.promote_types(old.dtype, new.dtype)
-    home = CPU if any(part.device == CPU for part in parts) else device
-    return Matrix(torch.cat([part.to(home).to(dtype) for part in parts]))
+    shape = len(old) + len(new), old.shape[1]
+    size = math.prod(shape) * dtype.itemsize
+    home = device if all(part.device == device for part in parts) and plainly_fits(size, device) else CPU
+    require(
+        size,
+        home,
+        "A copy of the old samples with the new",
+        "Save the model, and update the one that load gives.",
+    )
+    rows = torch.empty(shape, dtype=dtype, device=home)
+    rows[: len(old)], rows[len(old) :] = (part.to(home) for part in parts)
+    return Matrix(rows)

@@ -14,6 +14,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
+from tests.ranks import large  # noqa: F401  (it adds its scenarios)
 from tests.ranks.scenarios import RANKS, SCENARIOS
 from tests.samples import assert_good_map
 from torch_tsne import TorchTSNE

@@ -1,5 +1,7 @@
 """Samples that tie must not be drawn with a shape that the data does not have."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -75,3 +77,18 @@ def test_each_copy_has_distinct_other_copies_for_neighbours(route):
     np.testing.assert_allclose(found.perplexities[:COPIES].cpu(), 15, rtol=1e-3)
     assert np.diff(P[:COPIES, :COPIES].indptr).min() >= 15
     assert P[:COPIES].sum(axis=1).max() < 2 / 700  # none is a hub
+
+
+@pytest.mark.parametrize("route", ["approximate", "multiples", "sparse", "precomputed", "graph"])
+def test_one_warning_counts_the_copies(route):
+    data, options = ROUTES[route]
+    with small_subsample(400), pytest.warns(UserWarning, match="300 of 700 samples .* row 0") as caught:
+        tsne(max_iter=1, **options).fit(data)
+    assert sum("copies" in str(each.message) for each in caught) == 1
+
+
+def test_a_few_copies_get_no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tsne(max_iter=1).fit(X[COPIES - 20 :])
+        tsne(max_iter=1).fit(X[COPIES:].repeat(3, axis=0))

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch._dynamo  # the optimisers load it, and the ranks are forked so that they share this wait
 import torch.distributed as dist
 
+from tests.ranks import large  # noqa: F401  (it adds its scenarios)
 from tests.ranks.scenarios import RANKS, SCENARIOS
 
 
@@ -30,5 +31,11 @@ def run_rank(rank, names):
 
 if __name__ == "__main__":
     context = multiprocessing.get_context("fork")
-    for rank in range(RANKS):
-        context.Process(target=run_rank, args=(rank, sys.argv[1:] or list(SCENARIOS))).start()
+    names = sys.argv[1:] or list(SCENARIOS)
+    fatal = [name for name in names if name.startswith("a_dead_rank")]  # each needs processes of its own
+    for batch in ([name for name in names if name not in fatal] + fatal[:1], *([name] for name in fatal[1:])):
+        ranks = [context.Process(target=run_rank, args=(rank, batch)) for rank in range(RANKS)]
+        for each in ranks:
+            each.start()
+        for each in ranks:
+            each.join()

@@ -356,7 +356,7 @@ def fits_with_and_without_the_flag_leave_a_ddp_job_in_step():
 
 
 @scenario
-def a_dead_rank_ends_the_others_with_an_error():  # the last: rank 2 does not come back
+def a_dead_rank_ends_the_others_with_an_error():  # rank 2 does not come back
     model = Brief(distributed=True, callback_every=2, callbacks=on_rank(2, lambda state: os._exit(0), ()))
     with pytest.raises(RuntimeError, match=r"[Cc]onnection|closed"):
         model.fit(own(X))

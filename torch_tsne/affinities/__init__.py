@@ -16,7 +16,8 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.validation import as_input
-from torch_tsne.neighbors import find_neighbors
+from torch_tsne.neighbors import find_neighbors, resolve_mode
+from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import out_of_memory_in
 from torch_tsne.utils.tensors import widest_float
@@ -73,8 +74,9 @@ def joint_probabilities(
             context = replace(context, dtype=matrix.dtype)
         perplexities = feasible_perplexities(perplexity, len(matrix))
         k = neighbor_count(perplexities, len(matrix), n_neighbors)
-        require_room(matrix, measure, k, context)
-        found = find_neighbors(matrix, k, measure, neighbors, context, perplexities)
+        mode = resolve_mode(neighbors, matrix.shape, matrix.is_sparse, k, measure, context)
+        require_room(matrix, SearchPlan(measure, None, k, perplexities, mode), context)
+        found = replace(find_neighbors(matrix, k, measure, mode, context, perplexities), sketch=None)
         conditional = Conditional(found, k, reachable_perplexities(perplexities, found, context), context)
         del found
         return conditional.joint()

@@ -195,10 +195,3 @@ class Conditional:
             del parts
             joint = kernels.add(conditional, transposed)
         return Affinities(self.sigmas, self.reached, self.recall, joint, self.order.rows, self.entropy, comm)
-
-
-def affinities_of(
-    neighbors: Neighbors, k: int, perplexities: Sequence[float], context: Context
-) -> Affinities:
-    """Return P over each sample's first k neighbours."""
-    return Conditional(neighbors, k, perplexities, context).joint()

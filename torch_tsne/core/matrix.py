@@ -36,7 +36,9 @@ def _as_tensor(array: np.ndarray, otherwise: torch.dtype) -> Tensor:
 class Matrix:
     """Samples that stay where the caller has them, to be read in blocks and never written."""
 
-    source: Any  # a tensor, a NumPy array or memory map, a SciPy CSR array with sorted, distinct columns, or a Spread
+    # A tensor, a NumPy array or memory map, a SciPy CSR array with sorted, distinct columns, or anything with a shape
+    # and a torch dtype that gives its rows as a tensor, as a Spread does.
+    source: Any
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,7 +69,7 @@ class Matrix:
     def file(self) -> np.memmap | None:
         """The map of the file that holds the samples, if there is one."""
         array = self.source
-        while isinstance(array, np.ndarray) and not isinstance(array.base, mmap.mmap):
+        while hasattr(array, "base") and not isinstance(array.base, mmap.mmap):
             array = array.base
         return array if isinstance(array, np.memmap) and array.mode != "c" else None
 

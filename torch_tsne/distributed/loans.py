@@ -18,6 +18,10 @@ from torch_tsne.utils.tensors import CPU
 IDLE, FAILED = -1, -2  # in place of the loan that a rank asks for
 
 
+class RankError(RuntimeError):
+    """Another rank has left the fit, so no further collective may be called."""
+
+
 class Wire(Protocol):
     rank: int
     size: int
@@ -33,6 +37,7 @@ class Loans:
     def __init__(self, wire: Wire) -> None:
         self.wire, self.lenders = wire, list[tuple[Lender, int, torch.device]]()
         self._lock, self._in_round = threading.RLock(), False
+        self._failure = "The other ranks no longer lend their samples."
 
     def add(self, lender: Lender, row_bytes: int, device: torch.device) -> Borrower:
         """See `Communicator.lend`."""
@@ -43,7 +48,7 @@ class Loans:
     def _borrow(self, loan: int, wanted: Sequence[Tensor]) -> Tensor:
         with self._lock:
             if not self.lenders:
-                raise RuntimeError("The other ranks no longer lend their samples.")
+                raise RankError(self._failure)
             rows = self._round(loan, wanted)
             assert rows is not None
             return rows
@@ -74,9 +79,7 @@ class Loans:
             if FAILED in loans:
                 causes, self.lenders = wire.all_gather(cause), []
                 if loan != FAILED:
-                    raise RuntimeError(
-                        f"Rank {loans.index(FAILED)} failed with {causes[loans.index(FAILED)]}"
-                    )
+                    raise RankError(f"Rank {loans.index(FAILED)} failed with {causes[loans.index(FAILED)]}")
             if FAILED in loans or max(loans) == IDLE:
                 return None
             names = torch.cat([table.new_empty(0), *wanted])
@@ -87,8 +90,13 @@ class Loans:
                 if len(rows):
                     answer.copy_(self.lenders[each][0](rows).flatten().view(torch.uint8))
             return wire.exchanged(answers, sizes, [count * self.lenders[loan][1] for count in counts])
-        except BaseException:
-            self.lenders = []  # the ranks are out of step, and another round could hang
+        except BaseException as error:
+            self.lenders, self._failure = (
+                [],
+                str(error),
+            )  # the ranks are out of step, and another round could hang
+            if isinstance(error, RuntimeError) and not isinstance(error, RankError):
+                raise RankError(self._failure) from error
             raise
         finally:
             self._in_round = False

@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Borrower, Communicator, Lender
-from torch_tsne.distributed.loans import Loans
+from torch_tsne.distributed.loans import Loans, RankError
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils import memory
 from torch_tsne.utils.devices import or_cpu
@@ -184,6 +184,8 @@ class GroupCommunicator(Communicator):
     def shared_errors(self) -> Iterator[None]:
         try:
             yield
+        except RankError:
+            raise
         except Exception as error:
             self._failures((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
             raise

@@ -50,7 +50,7 @@ def join_ranks(
         _check_agreement({**parameters, **facts}, comm)
         comm.check_devices(context.device)
         _check_column_names(X, comm)
-        matrix, own_rows = whole_matrix(part, comm, context.device, may_spread=False)
+        matrix, own_rows = whole_matrix(part, comm, context.device, may_spread=bool(params.metric.builtin))
         if not (is_warm or isinstance(params.init, str)):
             params = replace(params, init=_whole_init(params.init, len(matrix), context))
         return X, matrix, params, replace(context, seed=comm.all_gather(context.seed)[0]), own_rows

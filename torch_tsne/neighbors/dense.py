@@ -120,7 +120,7 @@ class PointSpace:
 
     def encode(self, matrix: Matrix) -> Points:
         """Return other rows as points of this space. Those of a large file are read as they are needed."""
-        if self.room and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
+        if (self.room or matrix.file is not None) and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
             return self._lazily(matrix, FEWEST_BYTES)
         return self._scaled(self._prepared(matrix))
 

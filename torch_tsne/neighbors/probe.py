@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.inputs.targets import Targets
+from torch_tsne.utils.memory import require
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, nonzero
 
@@ -20,6 +21,7 @@ MOST_OUTPUTS = 64  # the probabilities of more classes are projected on as many 
 PENALTIES = [10 ** (power / 2) for power in range(-6, 7)]  # times the mean variance along an axis
 SHARPNESSES = [0.0, *(2 ** (power / 2) for power in range(-6, 15))]
 CALIBRATING_SAMPLES = 3000
+BYTES_PER_VALUE = 20  # of the samples that it learns from, at the peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +37,20 @@ class Probe:
     def __call__(self, X: Matrix) -> Tensor:
         """Return the predictions, float32 of shape (n, outputs). None of them depends on the other samples."""
 
-        def block(start: int, stop: int) -> Tensor:
+        comm, X, outputs = X.comm, X.own, len(self.bias) if self.codes is None else self.codes.shape[1]
+        predictions = torch.empty(len(X), outputs, dtype=torch.float32, device=CPU)
+
+        def block(start: int, stop: int) -> None:
             rows = _read(Matrix(X.source[start:stop]), self.is_angular)
             if sp.issparse(rows):
-                return self.finish(torch.from_numpy(rows @ self.weights.numpy()) - self.mean @ self.weights)
-            return self.finish((rows - self.mean).nan_to_num_() @ self.weights)
+                scores = torch.from_numpy(rows @ self.weights.numpy()) - self.mean @ self.weights
+            else:
+                scores = (rows - self.mean).nan_to_num_() @ self.weights
+            predictions[start:stop] = self.finish(scores)
 
         row_bytes = 16 * (len(self.bias) + (X.source.nnz // len(X) if X.is_sparse else X.shape[1]))
-        return torch.cat(in_parallel_blocks(range(len(X)), row_bytes, CPU, block))
+        in_parallel_blocks(range(len(X)), row_bytes, CPU, block)
+        return comm.all_gather_rows(predictions)
 
     def finish(self, scores: Tensor) -> Tensor:
         scores = scores.double() + self.bias
@@ -68,6 +76,9 @@ def fit_probe(X: Matrix, targets: Targets, is_angular: bool, context: Context) -
     labelled = (~targets.values.isnan()).nonzero()[:, 0]
     count = MOST_SAMPLES if X.is_sparse else min(MOST_SAMPLES, max(2000, MOST_VALUES // X.shape[1]))
     rows = labelled[torch.randperm(len(labelled), generator=context.generator("probe"), device=CPU)[:count]]
+    need = 0 if X.is_sparse else BYTES_PER_VALUE * len(rows) * X.shape[1]
+    with context.comm.shared_errors():
+        require(need, CPU, "Learning the labels", "Set pca_components, or target_weight=0.")
     mean, axes, features = _principal(_read(X.take(rows), is_angular), context)
     _, classes, counts = targets.values[rows].unique(return_inverse=True, return_counts=True)
     if targets.are_classes:
@@ -95,8 +106,8 @@ def _principal(rows: Any, context: Context) -> tuple[Tensor, Tensor, Tensor]:
         rows, offset = (rows / unit).astype(np.float32), (mean / unit).float()
     else:
         mean = rows.nanmean(dim=0).nan_to_num()
-        rows = (rows - mean).nan_to_num_()
-        unit = float(rows.abs().max()) or 1.0
+        rows = rows.sub_(mean).nan_to_num_()
+        unit = float(max(rows.max(), -rows.min())) or 1.0
         rows = rows.div_(unit).float()
 
     def times(basis: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ FEWEST_BYTES = 48 << 20  # for shards. Points that take no more are always held
 LEAST_SHARE = 1 / 32
 # A file's points are held whole only up to this size, however much is free. Beyond it, shards get this share of them.
 MOST_OF_FILE, FILE_SHARE = 512 << 20, 1 / 3
+USED = 0.8  # of what is left for the points: an allocator cannot use every gap
 CENTRE_COPIES = 5  # while k-means moves them, and as they are packed
 
 
@@ -48,7 +49,7 @@ def shard_room(X: Matrix, k: int, metric: Metric, mode: str, context: Context) -
     is_spread = X.comm.size > 1
     if not is_spread and comm.all(need.held <= FEWEST_BYTES):
         return None
-    room = comm.free_bytes(context.device) - need.lists - working_bytes(context.device)
+    room = int(USED * (comm.free_bytes(context.device) - need.lists - working_bytes()))
     whole = len(X) * X.shape[1] * context.dtype.itemsize
     if X.file is not None and context.device.type == "cpu" and need.held > MOST_OF_FILE:
         room = min(room, int(FILE_SHARE * whole))

@@ -8,13 +8,18 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import IO, Any
 
 import torch
 
 from torch_tsne import legacy
+from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.constraints import check_parameters
+from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.core.params import parameters_of
+from torch_tsne.distributed.loans import RankError
+from torch_tsne.storage import samples
 from torch_tsne.storage.fitted import pack, portable, unpack
 from torch_tsne.storage.plain import decode, encode
 from torch_tsne.utils.devices import dtype_name
@@ -28,6 +33,25 @@ Path = str | os.PathLike[str]
 
 def save(estimator: Any, path: Path, extras: dict[str, Any] | None = None) -> None:
     """Write a fitted estimator, and any plain `extras` of the caller's, atomically. Callbacks are left out."""
+    with isolate_torch_state():
+        estimator._index.require_samples()
+        _save(estimator, estimator._index.rows, path, extras or {})
+
+
+def save_together(estimator: Any, path: Path) -> None:
+    """Save on rank 0, with the samples that the other ranks of the fit hold. This is collective."""
+    index, comm = estimator._index, graph_of(estimator.affinities_).comm
+    with isolate_torch_state(), comm.lending():
+        with comm.shared_errors():
+            (replace(index, is_share=False) if comm.size > 1 else index).require_samples()
+        device = estimator.module_.coordinates.device
+        rows = spread(index.rows, comm, device) if index.is_share else index.rows
+        with comm.shared_errors():
+            if comm.rank == 0:
+                _save(estimator, rows, path, {})
+
+
+def _save(estimator: Any, rows: Matrix | None, path: Path, extras: dict[str, Any]) -> None:
     parameters = parameters_of(estimator)
     check_parameters(**parameters)  # `load` would refuse them
     del parameters["callbacks"]
@@ -36,16 +60,21 @@ def save(estimator: Any, path: Path, extras: dict[str, Any] | None = None) -> No
         dtype=dtype_name(estimator.dtype),
         distributed=bool(estimator.distributed),
     )
-    with isolate_torch_state():
-        content = encode({"parameters": parameters, "fitted": pack(estimator), "extras": extras or {}}, "it")
-        with atomic_path(path) as scratch, scratch.open("wb") as file:
-            _write({"format": FORMAT, "version": VERSION, **content}, file, path)
+    appended = None if rows is None or samples.is_inline(rows) else rows
+    fitted = pack(estimator, None if appended is None else samples.described(appended))
+    content = encode({"parameters": parameters, "fitted": fitted, "extras": extras}, "it")
+    with atomic_path(path) as scratch, scratch.open("w+b") as file:
+        _write({"format": FORMAT, "version": VERSION, **content}, appended, file, path)
 
 
-def _write(content: dict[str, Any], file: IO[bytes], path: Path) -> None:
+def _write(content: dict[str, Any], appended: Matrix | None, file: IO[bytes], path: Path) -> None:
     try:
         torch.save(content, file)
+        if appended is not None:
+            samples.append(appended, file)
         file.flush()
+    except RankError:
+        raise
     except (OSError, RuntimeError) as error:  # torch turns a failed write into an error about its archive
         cause = error if isinstance(error, OSError) else error.__context__
         number, reason = (
@@ -59,16 +88,23 @@ def _write(content: dict[str, Any], file: IO[bytes], path: Path) -> None:
 
 def load(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a saved estimator's parameters and fitted attributes."""
-    content = _read(path)
-    with _as_damage(path):
-        parameters = {**legacy.ADDED_PARAMETERS, **decode(content["parameters"])}
-        check_parameters(**parameters)
-        return portable(parameters), unpack(decode(content["fitted"]))
+    with open(path, "rb") as file:
+        content = _read(file, path)
+        with _as_damage(path):
+            parameters, fitted = (
+                {**legacy.ADDED_PARAMETERS, **decode(content["parameters"])},
+                decode(content["fitted"]),
+            )
+            check_parameters(**parameters)
+            if isinstance(rows := fitted["reference"]["rows"], dict) and "type" in rows:
+                fitted["reference"]["rows"] = samples.mapped(rows, file)
+            return portable(parameters), unpack(fitted)
 
 
 def read_extras(path: Path) -> dict[str, Any]:
     """Return the `extras` that a model was saved with."""
-    content = _read(path)
+    with open(path, "rb") as file:
+        content = _read(file, path)
     with _as_damage(path):
         return decode(content["extras"])
 
@@ -77,6 +113,8 @@ def read_extras(path: Path) -> dict[str, Any]:
 def _as_damage(path: Path) -> Iterator[None]:
     try:
         yield
+    except MemoryError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(
             f"{os.fspath(path)} is a damaged torch_tsne model ({error!r}). Save the model again."
@@ -91,9 +129,9 @@ def _verify_checksums(file: IO[bytes]) -> None:
     file.seek(0)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(file: IO[bytes], path: Path) -> dict[str, Any]:
     name = os.fspath(path)
-    with open(path, "rb") as file, isolate_torch_state():
+    with isolate_torch_state():
         try:
             _verify_checksums(file)
             content = torch.load(file, map_location=CPU, weights_only=True, mmap=False)

@@ -14,9 +14,11 @@ from torch import Tensor
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.joint import graph_of
+from torch_tsne.core.keeping import copied
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
+from torch_tsne.core.stamp import Stamp
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.kernels.layouts import SparseRows
@@ -27,6 +29,7 @@ from torch_tsne.pca import Projection
 from torch_tsne.results import Report
 from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.memory import require
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn
 
@@ -105,15 +108,18 @@ def _unpack_affinities(packed: Packed, device: torch.device) -> Affinities:
 
 
 def _pack_rows(rows: Matrix) -> Tensor | Packed:
-    if not rows.is_sparse:
+    if isinstance(rows.source, Tensor):
         return _cpu(rows.source)
+    if not rows.is_sparse:
+        require(2 * rows.nbytes, CPU, "Pickling the samples that the model refers to", "Use its save method.")
+        return rows.copy(CPU).source
     parts = {"starts": rows.source.indptr, "columns": rows.source.indices, "values": rows.source.data}
     return {**{name: torch.from_numpy(part) for name, part in parts.items()}, "shape": rows.shape}
 
 
-def _unpack_rows(packed: Tensor | Packed, device: torch.device) -> Matrix:
-    if isinstance(packed, Tensor):
-        return Matrix(packed).copy(device)
+def _unpack_rows(packed: Matrix | Tensor | Packed, device: torch.device) -> Matrix:
+    if not isinstance(packed, dict):
+        return copied(packed if isinstance(packed, Matrix) else Matrix(packed), device)
     parts = tuple(packed[name].numpy() for name in ("values", "columns", "starts"))
     csr = sp.csr_array(parts, shape=packed["shape"])
     csr.check_format()
@@ -138,10 +144,10 @@ def _unpack_guide(packed: Packed, shape: tuple[int, int]) -> Guide:
     return Guide(Targets(packed["targets"], tuple(packed["names"])), packed["weight"], probe, predictions)
 
 
-def _pack_index(index: Index) -> Packed:
+def _pack_index(index: Index, rows: Packed | None) -> Packed:
     pca = index.projection
     return {
-        "rows": None if index.rows is None else _pack_rows(index.rows),
+        "rows": rows or (None if index.rows is None else _pack_rows(index.rows)),
         "radii": index.radii,
         "guide": index.guide and _pack_guide(index.guide),
         "metric": index.metric.name,
@@ -167,14 +173,20 @@ def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) ->
     _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "samples")
     projection = pca and Projection(Scaling(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
     guide = _unpack_guide(packed["guide"], rows.shape) if packed.get("guide") else None
-    return Index(rows, metric, projection, is_private=True, radii=radii, guide=guide)
+    stamp = None if rows.file is None else Stamp.of(rows)
+    return Index(rows, metric, projection, is_private=stamp is None, radii=radii, guide=guide, stamp=stamp)
 
 
-def pack(estimator: Any) -> Packed:
-    """Return an estimator's fitted state, with every tensor on the CPU. It may share the estimator's memory."""
+def pack(estimator: Any, rows: Packed | None = None) -> Packed:
+    """Return an estimator's fitted state, with every tensor on the CPU. It may share the estimator's memory.
+
+    `rows` stands in for samples that the caller stores itself. `unpack` takes them back as a Matrix.
+    """
     module, embedding = estimator.module_, estimator.embedding_
     is_tensor = isinstance(embedding, Tensor)
     with isolate_torch_state():
+        if rows is None:
+            estimator._index.require_samples()
         return {
             **{name: getattr(estimator, f"{name}_") for name in _NUMBERS},
             "feature_names_in": list(map(str, getattr(estimator, "feature_names_in_", []))),
@@ -187,7 +199,7 @@ def pack(estimator: Any) -> Packed:
             },
             "was_stopped": estimator._was_stopped,
             "affinities": _pack_affinities(estimator.affinities_),
-            "reference": _pack_index(estimator._index),
+            "reference": _pack_index(estimator._index, rows),
             "report": {name: getattr(estimator.report_, name) for name in _REPORT},
         }
 

@@ -1,5 +1,6 @@
 """How much memory is free, refusing work that cannot fit, and cutting the rest into blocks."""
 
+import ctypes
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -67,9 +68,15 @@ def _room_in_cgroups() -> Iterator[int]:
                 yield int((folder / cap).read_text()) - int(words[words.index(used) + 1])
 
 
-def working_bytes(device: torch.device) -> int:
+def working_bytes() -> int:
     """Return what to leave free for blocks of work, for threads, and for the gaps that an allocator leaves."""
-    return (5 if device.type == "cpu" else 2) * CPU_BLOCK_BYTES
+    return 7 * CPU_BLOCK_BYTES // 2
+
+
+def release_freed() -> None:
+    """Hand back to the system what glibc keeps of freed memory. Else it counts as taken, and adds to the next peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def require(need: int, device: torch.device, what: str, advice: str) -> None:

@@ -58,13 +58,6 @@ class Table(NamedTuple):
     share: float
 
 
-def with_long_links(
-    P: Graph, neighbors: Neighbors, space: Space, perplexity: float, links: Links | None, context: Context
-) -> Graph:
-    """Return (1 − w) P + w L."""
-    return mixed(P, link_tables(neighbors, space, perplexity, links, context), perplexity, links, context)
-
-
 def link_tables(
     neighbors: Neighbors, space: Space, perplexity: float, links: Links | None, context: Context
 ) -> list[Table] | None:
