@@ -1,5 +1,6 @@
 """The cache of compiled kernels, and a Numba that cannot run them."""
 
+import gc
 import os
 import signal
 import sys
@@ -7,20 +8,25 @@ import threading
 import time
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
+from llvmlite.binding import ExecutionEngine
 from numba.core.compiler_lock import global_compiler_lock
 
 import torch_tsne.kernels.numba.compiling as compiling
+import torch_tsne.kernels.numba.convolution as convolution
+import torch_tsne.kernels.numba.mesh as mesh
+import torch_tsne.kernels.numba.rows as rows
+import torch_tsne.kernels.numba.search as search
 from tests.processes import forks, in_children
 from tests.samples import assert_good_map, make_blobs
 from torch_tsne import TorchTSNE, kernels, quality
 from torch_tsne.kernels.numba.threads import _LOOPS, Loop
+from torch_tsne.utils import progress
 from torch_tsne.utils.tensors import CPU
-
-KEPT = []  # Numba holds the first `double` of a process weakly, and a second Loop would drop it
 
 
 def double(start, stop, values):
@@ -31,7 +37,6 @@ def double(start, stop, values):
 def is_loaded(dtype=np.float32):
     """Run the kernel as a new process would, check it, and return whether it came from the cache."""
     loop, values = Loop(double), np.arange(3, dtype=dtype)
-    KEPT.extend(_LOOPS.values())
     loop(1, 3, 1, values)
     assert values.tolist() == [0, 2, 4]
     return bool(loop._entry.stats.cache_hits)
@@ -157,3 +162,105 @@ def test_ctrl_c_does_not_leave_numba_half_imported():
         return finished, kernels.select_kernels("auto", CPU, 1).name
 
     assert in_children(child) == [([True], "numba")]
+
+
+def small_fit(**parameters):
+    X, _ = make_blobs(rows=40)
+    options = {"perplexity": 5, "max_iter": 50, "method": "fft", "device": "cpu", "random_state": 0}
+    return TorchTSNE(**options | parameters).fit(X)
+
+
+def anew(module, name, monkeypatch):
+    """Put a loop in its module's place that this process has yet to compile."""
+    function = _LOOPS[f"{name}:{compiling.digest(module.__name__)}"]
+    monkeypatch.setattr(module, name, Loop(function))
+
+
+@forks
+def test_ctrl_c_inside_llvm_is_raised_and_the_next_fit_works(request, monkeypatch):
+    expected, find = small_fit().embedding_, ExecutionEngine._find_module_ptr
+    request.getfixturevalue("folder")
+    anew(mesh, "add_up", monkeypatch)
+
+    def interrupt(*arguments):  # called back from C, where an exception would only be printed
+        ExecutionEngine._find_module_ptr = find
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.05)
+        return find(*arguments)
+
+    def child():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        ExecutionEngine._find_module_ptr = interrupt
+        with pytest.raises(KeyboardInterrupt):
+            small_fit()
+        assert gc.isenabled()
+        return small_fit().embedding_
+
+    np.testing.assert_array_equal(*in_children(child), expected)
+
+
+def unknown_to_numba(*arguments):
+    os.getcwd()
+
+
+# A plain call, a scan's set-up, a scan's call, a convolution, a part of a recording, and an update in place.
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [(rows, "merge"), (search, "_pack_floats"), (search, "_scan"), (convolution, "hartley"),
+     (mesh, "read"), (rows, "update")],
+)  # fmt: skip
+def test_a_kernel_that_numba_cannot_compile_gives_way_to_plain_torch_after_one_warning(
+    module, name, monkeypatch
+):
+    expected = small_fit(max_iter=5)
+    monkeypatch.setattr(kernels, "_warned", set())
+    monkeypatch.setattr(module, name, Loop(unknown_to_numba))
+    with pytest.warns(UserWarning, match="one of the CPU kernels.*unknown_to_numba") as caught:
+        first, second = (small_fit(max_iter=5) for _ in range(2))
+    assert (len(caught), first.report_.backend) == (1, "numba")
+    np.testing.assert_array_equal(first.embedding_, second.embedding_)
+    np.testing.assert_allclose(first.embedding_, expected.embedding_, atol=1e-3 * np.ptp(expected.embedding_))
+    with pytest.raises(RuntimeError, match="unknown_to_numba"):
+        small_fit(backend="numba")
+
+
+def test_compiling_is_announced_once_and_is_not_the_fits_time(request, monkeypatch, capsys):
+    expected = small_fit(verbose=1)
+    capsys.readouterr()
+    request.getfixturevalue("folder")
+    anew(mesh, "add_up", monkeypatch)
+    anew(rows, "count", monkeypatch)
+    now, save = [0], compiling._Cache.save_overload
+
+    def save_in_an_hour(*arguments):
+        now[0] += 3600
+        save(*arguments)
+
+    monkeypatch.setattr(compiling._Cache, "save_overload", save_in_an_hour)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(progress.clock, "lost", 0)
+    model = small_fit(verbose=1)
+    said = capsys.readouterr().err
+    assert (now, set(model.report_.seconds.values())) == ([7200], {0})
+    assert said.count("Compiling CPU kernels") == 1
+    assert ", compiling]" in said
+    np.testing.assert_array_equal(model.embedding_, expected.embedding_)
+    small_fit(verbose=1)
+    assert "ompiling" not in capsys.readouterr().err
+
+
+def indexing(start, stop, source, places, flag, nothing, scale, target):
+    for i in range(start, stop):
+        at = places[i]
+        target[i, -1] = source[at, -2] * scale if flag else 0
+        target[i, 0] = source[-1, np.uint8(i)] + (1 if nothing is None else 0)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_a_loop_takes_its_arguments_and_indexes_arrays_as_python_does(step):
+    source = np.arange(24.0).reshape(4, 6)[:, ::step]
+    arguments = source, np.array([-1, 2, -4], np.int32), np.True_, None, np.float32(0.5)
+    found, expected = np.zeros((2, 3, 2), np.float32)
+    Loop(indexing)(1, 3, 1, *arguments, found)
+    indexing(0, 3, *arguments, expected)
+    np.testing.assert_array_equal(found, expected)

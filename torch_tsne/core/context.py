@@ -1,7 +1,6 @@
 """What every stage needs to know: where it runs, with which kernels, from which seed."""
 
 import secrets
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from torch_tsne.core.threads import resolve_threads
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, select_kernels
 from torch_tsne.utils.devices import resolve_device, resolve_dtype, synchronize
-from torch_tsne.utils.progress import Bar, announcing
+from torch_tsne.utils.progress import Bar, announcing, clock
 from torch_tsne.utils.tensors import CPU
 
 
@@ -47,13 +46,13 @@ class Context:
 
     @contextmanager
     def stage(self, name: str, total: int, unit: str = "sample") -> Iterator[Bar]:
-        """Time a stage into `seconds`, and yield its progress bar."""
-        started = time.perf_counter()
+        """Time a stage into `seconds`, less any wait for compiling, and yield its progress bar."""
+        started = clock()
         bar = Bar(total=total, desc=name, unit=unit, disable=not self.verbose)
-        with bar, announcing(self.announced if self.verbose else None):
+        with bar, announcing(self.verbose, self.announced, bar):
             yield bar
             synchronize(self.device)
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+        self.seconds[name] = self.seconds.get(name, 0.0) + clock() - started
 
 
 def make_context(
@@ -68,14 +67,11 @@ def make_context(
 ) -> Context:
     """Return the Context for checked parameters."""
     where = resolve_device(device, X)
-    kernels = select_kernels(backend, where, resolve_threads(n_jobs))
+    speaks, announced = bool(verbose) and comm.rank == 0, set[str]()
+    with announcing(speaks, announced):
+        kernels = select_kernels(backend, where, resolve_threads(n_jobs))
     return Context(
-        where,
-        resolve_dtype(dtype, where),
-        kernels,
-        _seed(random_state),
-        bool(verbose) and comm.rank == 0,
-        comm,
+        where, resolve_dtype(dtype, where), kernels, _seed(random_state), speaks, comm, announced=announced
     )
 
 

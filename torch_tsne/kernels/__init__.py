@@ -7,6 +7,7 @@ import torch
 
 from torch_tsne.kernels.plain import Kernels
 from torch_tsne.utils.isolation import uninterrupted
+from torch_tsne.utils.progress import waiting_for_kernels
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn
 
@@ -36,6 +37,14 @@ def select_kernels(backend: str, device: torch.device, threads: int) -> Kernels:
     return Kernels()
 
 
+def cpu_cache_folder() -> str | None:
+    """Return where compiled CPU kernels are kept, or None if no folder is writable. Raise if Numba cannot run."""
+    _numba_kernels(1, insist=True)
+    from torch_tsne.kernels.numba.compiling import cache_folder
+
+    return cache_folder()
+
+
 def _try_numba() -> None:
     import numba
 
@@ -50,7 +59,8 @@ def _try_numba() -> None:
 def _numba_failure() -> Exception | None:
     """Return why Numba cannot run our kernels, if so. They use private parts of it, which a release may change."""
     try:
-        uninterrupted(_try_numba)  # once half imported, Numba fails for the rest of the process
+        with waiting_for_kernels():
+            uninterrupted(_try_numba)  # once half imported, Numba fails for the rest of the process
     except MemoryError:
         raise  # says nothing about Numba, and must not be remembered
     except Exception as error:
@@ -61,20 +71,30 @@ def _numba_failure() -> Exception | None:
 def _numba_kernels(threads: int, insist: bool) -> Kernels:
     if (error := _numba_failure()) is None:
         from torch_tsne.kernels.numba import NumbaKernels
+        from torch_tsne.kernels.numba.fallback import ForgivingKernels
 
-        return NumbaKernels(threads)
-    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
+        if insist:
+            return NumbaKernels(threads)
+        return ForgivingKernels(threads, partial(_warn_of_numba, "one of the CPU kernels"))
     if insist:
         raise RuntimeError(
-            f'backend="numba" cannot run ({cause}). {_NUMBA_ADVICE}, or use backend="auto", which falls back to '
-            "plain torch."
+            f'backend="numba" cannot run ({_cause(error)}). {_NUMBA_ADVICE}, or use backend="auto", which falls '
+            "back to plain torch."
         ) from error
+    _warn_of_numba("the CPU kernels", error)
+    return Kernels()
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
+
+
+def _warn_of_numba(what: str, error: Exception) -> None:
     if _is_first_warning(CPU):
         warn(
-            f"Numba cannot run the CPU kernels ({cause}). The much slower plain torch kernels take over. "
+            f"Numba cannot run {what} ({_cause(error)}). Plain torch takes over, and is much slower. "
             f'{_NUMBA_ADVICE}, or pass backend="torch" to avoid this warning.'
         )
-    return Kernels()
 
 
 @cache

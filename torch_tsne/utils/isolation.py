@@ -8,11 +8,13 @@ from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from importlib import import_module
 from types import ModuleType
+from typing import TypeVar
 
 import torch
 
 from torch_tsne.utils.cores import one_torch_thread
 
+T = TypeVar("T")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
@@ -50,7 +52,7 @@ def import_quietly(name: str) -> ModuleType:
         random.setstate(state)
 
 
-def uninterrupted(function: Callable[[], None]) -> None:
+def uninterrupted(function: Callable[[], T]) -> T:
     """Run a short function to its end, and only then raise any Ctrl-C, which Python gives to the main thread."""
     with ThreadPoolExecutor(1) as other:
         try:

@@ -1,12 +1,13 @@
 """Compiling for the CPU, and keeping the result on disk whatever has happened to the files there."""
 
+import gc
 import hashlib
 import inspect
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,8 @@ from typing import Any
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+from torch_tsne.utils.isolation import uninterrupted
+from torch_tsne.utils.progress import waiting_for_kernels
 
 if hasattr(os, "register_at_fork"):  # a child would wait for ever for a lock that another thread held
     os.register_at_fork(
@@ -22,6 +24,10 @@ if hasattr(os, "register_at_fork"):  # a child would wait for ever for a lock th
         after_in_parent=global_compiler_lock.release,
         after_in_child=global_compiler_lock.release,
     )
+
+
+class CompileError(RuntimeError):
+    """Numba could not compile a kernel, which has therefore not run."""
 
 
 def _short_hash(text: str) -> str:
@@ -80,9 +86,50 @@ class _Cache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def keep_on_disk(compiled: Any, function: Callable[..., Any]) -> None:
-    """Cache what Numba's `compiled` compiles, under the name and the sources of `function`."""
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Numba makes so many objects that Python would search all of torch's for cycles, again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def manage(compiled: Any, function: Callable[..., Any]) -> None:
+    """Take charge of how Numba's `compiled` compiles, and cache it under the name and the sources of `function`.
+
+    It compiles or loads on another thread: LLVM calls back into Python, where a Ctrl-C would be lost.
+    """
     with suppress(RuntimeError):  # no cache folder is writable: compile in each process
         files = _Cache(compiled.__wrapped__)
         files._cache_file = _Files(files.cache_path, function)
         compiled._cache = files
+    compile_here, failures = compiled.compile, dict[Any, str]()
+
+    def attempt(signature: tuple[Any, ...]) -> Any:
+        with global_compiler_lock, _no_collections():
+            try:
+                return compile_here(*signature)
+            except MemoryError:
+                raise  # says nothing about Numba, and must not be remembered
+            except Exception as error:
+                failures[signature] = f"in {function.__name__}, {type(error).__name__}: {error}"
+                raise CompileError(failures[signature]) from error
+
+    def compile_aside(*signature: Any) -> Any:
+        if signature in failures:
+            raise CompileError(failures[signature])
+        with waiting_for_kernels():
+            return uninterrupted(lambda: attempt(signature))
+
+    compiled.compile = compile_aside
+
+
+def cache_folder() -> str | None:
+    """Return where compiled kernels are kept, or None if no folder is writable."""
+    with suppress(RuntimeError):
+        return str(_Cache(manage).cache_path)
+    return None

@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torch_tsne.kernels.layouts import GROUP
+from torch_tsne.kernels.numba.lowering import field
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 MOST_SHUFFLED = 3  # axes. To transpose more of them in registers takes LLVM very long to compile
@@ -89,12 +90,12 @@ class Emitter:
             return [self.repeat(self.scalar(place, like.dtype), like.width)] * like.rows
         return [self.builder.extract_value(self.values[place], row % kind.rows) for row in range(like.rows)]
 
-    def array(self, place: int) -> Any:
-        return self.context.make_array(self.kinds[place])(self.context, self.builder, self.values[place])
+    def field(self, place: int, name: str) -> Any:
+        return field(self.context, self.builder, self.kinds[place], self.values[place], name)
 
     def pointer(self, place: int, offset: Any, to: Any = None) -> Any:
         """Return the address of an element of a contiguous array, counted flat."""
-        address = self.builder.gep(self.array(place).data, [offset])
+        address = self.builder.gep(self.field(place, "data"), [offset])
         return address if to is None else self.builder.bitcast(address, to.as_pointer())
 
     def llvm(self, name: str, result: Any, *arguments: Any) -> Any:

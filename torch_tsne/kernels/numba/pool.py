@@ -21,7 +21,8 @@ from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from torch_tsne.kernels.numba.compiling import OPTIONS, keep_on_disk
+from torch_tsne.kernels.numba.compiling import manage
+from torch_tsne.kernels.numba.pipeline import OPTIONS, Pipeline
 
 MOST_WORKERS = 255
 SPINS = 200_000  # reads of the gate before a thread gives up its core: about as long as waking it would take
@@ -152,9 +153,9 @@ def replay(share: int, board: int, most_workers: int, steps: int, count: int) ->
 def native(function: Callable[..., None]) -> Any:
     """Return a function of integers, compiled as a C function."""
     compiled = CFunc(
-        function, ((types.int64,) * function.__code__.co_argcount, types.void), {}, dict(OPTIONS)
+        function, ((types.int64,) * function.__code__.co_argcount, types.void), {}, dict(OPTIONS), Pipeline
     )
-    keep_on_disk(compiled, function)
+    manage(compiled, function)
     compiled.compile()
     return compiled
 

@@ -169,7 +169,10 @@ def products(_: Any, codes: Any, first_sums: Any, tile: Any, asking: Any, out: A
 
     def emit(e: Emitter) -> None:
         b, index, own = e.builder, e.scalar(2), e.scalar(5)
-        tile_bytes, query_bytes = b.extract_value(e.array(0).strides, 0), b.extract_value(e.array(3).shape, 2)
+        tile_bytes, query_bytes = (
+            b.extract_value(e.field(0, "strides"), 0),
+            b.extract_value(e.field(3, "shape"), 2),
+        )
         points, sums = e.pointer(0, b.mul(index, tile_bytes)), e.pointer(1, b.mul(index, _I64(TILE)))
         slots = (b.add(b.mul(own, _I64(QUERIES)), _I64(q)) for q in range(QUERIES))
         queries = [e.pointer(3, b.mul(slot, query_bytes)) for slot in slots]

@@ -107,7 +107,7 @@ def update(
         squared = y.dtype.type(0)
         for axis in range(d):
             squared += velocity[uint64(i * d + axis)] * velocity[uint64(i * d + axis)]
-        if squared > MAX_STEP**2:
+        if squared > MAX_STEP * MAX_STEP:
             for axis in range(d):
                 velocity[uint64(i * d + axis)] *= MAX_STEP / math.sqrt(squared)
     for place in range(uint64(start * d), uint64(stop * d)):

@@ -220,6 +220,8 @@ class TiledScan:
         else:
             self.tiles = _empty(points.dtype, count, d, TILE)
             _pack_floats(threads, count, TILE * d, points, self.labels, self.tiles)
+        # A query that probes nothing compiles the scan, while plain torch could still take over.
+        self(partition.points.new_zeros(1, d), torch.full((1, 1), -1, device=CPU), 1)
 
     def __call__(self, queries: Tensor, probes: Tensor, k: int, own: Tensor | None = None) -> Nearest:
         m, d = queries.shape
@@ -242,7 +244,7 @@ class TiledScan:
             *(np.empty((block, probes.shape[1]), np.int64), np.empty((chunks, cells), np.int64), scratch),
             (*lists, np.empty(block, real)),
         )
-        work = chunk * (probes.shape[1] * len(self.labels) / cells * (1 + point_bytes / 64) + 50 * k)
+        work = chunk * (probes.shape[1] * len(self.labels) / max(1, cells) * (1 + point_bytes / 64) + 50 * k)
         for start in range(0, m, block):
             rows = slice(start, start + block)
             inputs = [each[rows] for each in asking]

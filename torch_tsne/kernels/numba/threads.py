@@ -15,9 +15,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 import torch_tsne.kernels.numba.pool as pool  # in this form, `digest` leaves it out: loops only hold its address
-from torch_tsne.kernels.numba.compiling import OPTIONS, digest, keep_on_disk
+from torch_tsne.kernels.numba.compiling import digest, manage
+from torch_tsne.kernels.numba.pipeline import OPTIONS, Pipeline, call, helper, part
 from torch_tsne.utils.parallel import is_sharing
-from torch_tsne.utils.progress import announce
+
+__all__ = ["Loop", "helper", "recorder", "team_of"]
 
 BATCH_WORK = 2e8  # a thread's pairs or entries between two returns to Python, which is when Ctrl-C is heard
 CHUNK_WORK = 1e4  # enough to hide the cost of claiming a chunk
@@ -34,11 +36,6 @@ def team_of(threads: int) -> tuple[int, int, int]:
     return (0, 0, 0) if threads == 1 or is_sharing() else pool.team(threads)
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call. It cannot allocate."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
-
-
 @intrinsic(prefer_literal=True)
 def _run_team(typing: Any, key: Any, job: Any) -> Any:
     """Call loop(start, stop, *arguments) on claimed chunks until none is left, on each thread of a team.
@@ -47,15 +44,14 @@ def _run_team(typing: Any, key: Any, job: Any) -> Any:
     """
     if not isinstance(key, types.StringLiteral):
         return None
-    announce("Compiling CPU kernels. This takes a few seconds, and the result is kept for later runs.")
-    loop = types.Dispatcher(_LOOPS[key.literal_value])
-    call = loop.get_call_type(typing, (types.int64, types.int64, *job[6]), {})
+    loop = part(_LOOPS[key.literal_value], (types.int64, types.int64, *job[6]), "noinline")
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         shared = cgutils.alloca_once_value(builder, values[1])
         name = builder.module.get_unique_name("claim_chunks")
         task = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [shared.type]), name)
         task.linkage = "internal"
+        task.attributes.add("noinline")
         inner = ir.IRBuilder(task.append_basic_block())
         counter, *others = (cgutils.gep_inbounds(inner, task.args[0], 0, place) for place in range(3, 7))
         stop, chunk, arguments = map(inner.load, others)
@@ -67,10 +63,7 @@ def _run_team(typing: Any, key: Any, job: Any) -> Any:
         inner.position_at_end(work)
         end = inner.add(start, chunk)
         end = inner.select(inner.icmp_signed("<", end, stop), end, stop)
-        compiled = loop.dispatcher.overloads[call.args]
-        context.add_linking_libs([compiled.library])
-        unpacked = cgutils.unpack_tuple(inner, arguments, len(job[6]))
-        context.call_internal_no_propagate(inner, compiled.fndesc, call, [start, end, *unpacked])
+        call(context, inner, loop, [start, end, *cgutils.unpack_tuple(inner, arguments, len(job[6]))])
         inner.branch(claim)
         inner.position_at_end(done)
         inner.ret_void()
@@ -93,14 +86,14 @@ class Loop:
 
     def __init__(self, function: Callable[..., None]) -> None:
         key = f"{function.__name__}:{digest(function.__module__)}"
-        _LOOPS[key] = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+        _LOOPS[key] = function
 
         def entry(*job: Any) -> None:
             _run_team(key, job)
 
         entry.__qualname__ = f"{function.__name__}_{digest(function.__module__)}"
-        self._entry = numba.njit(entry, nogil=True, **_OPTIONS)
-        keep_on_disk(self._entry, function)
+        self._entry = numba.njit(entry, nogil=True, pipeline_class=Pipeline, **_OPTIONS)
+        manage(self._entry, function)
 
     def __call__(self, threads: int, count: int, work: float, *arguments: Any, least: int = 1) -> None:
         """Run over range(count), where one item costs about `work`, in chunks of a multiple of `least`.
