@@ -230,10 +230,10 @@ def test_without_the_extra_the_command_says_what_to_install(refuse, monkeypatch)
 def test_help_imports_nothing_heavy():
     script = (
         "import sys; from torch_tsne.cli import main\n"
-        "for command in [], ['embed'], ['transform'], ['update'], ['sweep'], ['compare'], ['doctor']:\n"
+        "for command in [], ['embed'], ['transform'], ['update'], ['sweep'], ['compare'], ['doctor'], ['compile']:\n"
         "    assert main([*command, '--help']) == 0\n"
         "sys.exit(str({'numpy', 'torch', 'pyarrow', 'matplotlib'} & {*sys.modules}))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
-    assert done.stdout.count("Usage: torch-tsne") == 7
+    assert done.stdout.count("Usage: torch-tsne") == 8
     assert done.stderr.strip() == "set()"

@@ -1,6 +1,5 @@
 """`torch-tsne doctor --benchmark`: the time of each stage of a default fit, as a Markdown table."""
 
-import time
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 
 from torch_tsne import TorchTSNE
 from torch_tsne.utils.devices import device_name
+from torch_tsne.utils.progress import clock
 
 SHAPES = ((10_000, 50), (50_000, 128))
 ACCELERATOR_SHAPES = (*SHAPES, (200_000, 128))
@@ -26,11 +26,11 @@ def synthetic_features(n: int, d: int) -> np.ndarray:
 
 def _measured(device: torch.device, n: int, d: int) -> dict[str, str]:
     X, model = synthetic_features(n + NEW_SAMPLES, d), TorchTSNE(device=device, random_state=0)
-    started = time.perf_counter()
+    started = clock()
     report = model.fit(X[:n]).report_
-    fitted = time.perf_counter()
+    fitted = clock()
     model.transform(X[n:])
-    seconds = {**report.seconds, "whole fit": fitted - started, "transform": time.perf_counter() - fitted}
+    seconds = {**report.seconds, "whole fit": fitted - started, "transform": clock() - fitted}
     return {
         "device": device_name(device),
         "backend": report.backend,

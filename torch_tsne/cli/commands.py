@@ -199,6 +199,27 @@ def doctor(benchmark: bool) -> int:
     return run_doctor(benchmark)
 
 
+@torch_tsne.command("compile")
+@click.option(
+    "-d",
+    "--n-components",
+    "--dimensions",
+    type=options.Several(click.IntRange(min=1)),
+    default="2",
+    help="The dimensions of the embeddings, as in 2,3 (2 unless given).",
+)
+@options.debug
+def compile_kernels(n_components: list[int]) -> None:
+    """Compile the CPU kernels now, so that a first fit need not wait.
+
+    This covers default fits of any size, transform and update. The kernels are kept beside the package, or in
+    NUMBA_CACHE_DIR if that is set.
+    """
+    from torch_tsne.cli.compile import run_compile
+
+    run_compile(n_components)
+
+
 def _figure(plot: str) -> Outputs:
     return Outputs(plot=plot, plot_suffixes=PICTURES)
 
@@ -209,6 +230,7 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
     from torch_tsne.cli.reading import Source
     from torch_tsne.cli.reading.files import STDIN, find_files, names_beside
     from torch_tsne.cli.reading.names import BUILT_IN
+    from torch_tsne.utils.progress import announcing
 
     flags["path"], flags["more_paths"] = flags["path"][0], flags["path"][1:]
     source = Source(**{field.name: flags.pop(field.name) for field in fields(Source) if field.name in flags})
@@ -233,4 +255,5 @@ def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "
 
     parameters = {name: value for name, value in flags.items() if value is not None}
     parameters["verbose"] = int(sys.stderr.isatty() and not quiet if progress is None else progress)
+    click.get_current_context().with_resource(announcing(not quiet, set(), file=sys.stdout))
     return Job(source, outputs, parameters, missing, standardize, title, quiet, anchors)

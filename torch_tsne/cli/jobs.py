@@ -1,6 +1,5 @@
 """What each command does once its flags have passed their checks."""
 
-import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +17,7 @@ from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.formats.arrays import to_numpy
 from torch_tsne.cli.reading.names import counted
 from torch_tsne.cli.writing import check_plot, with_column, write_coordinates, write_figure, write_plot
+from torch_tsne.utils.progress import clock
 
 _RECALL_NEIGHBORS = 10
 _RECALL_SAMPLES = 300, 2000  # fewest and most: standard errors of at most 0.03 and 0.011
@@ -65,9 +65,9 @@ def embed(job: Job) -> None:
 
         recorder = plot.Recorder()
         model.set_params(callbacks=[recorder], callback_every=_FRAME_EVERY)
-    start = time.perf_counter()
+    start = clock()
     Y = model.fit_transform(data.X, target_of(data.labels), anchors=anchors)
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
 
     # Results before pictures: if drawing fails, the fit is not lost.
     if job.outputs.coordinates:
@@ -90,9 +90,9 @@ def transform(job: Job, path: str) -> None:
     """Place new samples in a saved embedding and write them."""
     saved = SavedModel.load(path)
     with _new_samples(job, saved) as data:
-        start = time.perf_counter()
+        start = clock()
         Y = np.asarray(saved.estimator.transform(data.X))
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
         data = with_column(data, "novelty", _novelty(job, saved, data))
     if job.outputs.coordinates:
         write_coordinates(job.outputs.coordinates, Y, data)
@@ -109,9 +109,9 @@ def update(job: Job, path: str, destination: str) -> None:
         data = saved.followed_by(new)
         data = with_column(data, "added", ["old"] * n_old + ["new"] * len(new.places))
         data = with_column(data, "novelty", [""] * n_old + _novelty(job, saved, new))
-        start = time.perf_counter()
+        start = clock()
         model.update(new.X, target_of(new.labels))
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
     Y = to_numpy(model.embedding_)
     if job.outputs.coordinates:
         write_coordinates(job.outputs.coordinates, Y, data)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import TextIO
 
 from tqdm import tqdm
 
@@ -50,16 +51,18 @@ clock = _Clock()
 Bar.set_lock(threading.RLock())
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
-_announced: ContextVar[set[str] | None] = ContextVar("announced", default=None)
+_audience: ContextVar[tuple[set[str], TextIO] | None] = ContextVar("audience", default=None)
 _bar: ContextVar[Bar | None] = ContextVar("bar", default=None)
 
 
 @contextmanager
-def announcing(speaks: bool, seen: set[str], bar: Bar | None = None) -> Iterator[None]:
-    """Let `announce_compiling` speak inside the block. Within another that speaks, that one's `seen` counts."""
+def announcing(
+    speaks: bool, seen: set[str], bar: Bar | None = None, file: TextIO | None = None
+) -> Iterator[None]:
+    """Let `announce_compiling` speak inside the block. Of several blocks, the outermost gives `seen` and `file`."""
     with ExitStack() as stack:
-        if speaks and _announced.get() is None:
-            stack.callback(_announced.reset, _announced.set(seen))
+        if speaks and _audience.get() is None:
+            stack.callback(_audience.reset, _audience.set((seen, file or sys.stderr)))
         if speaks:
             stack.callback(_bar.reset, _bar.set(bar))
         yield
@@ -67,10 +70,13 @@ def announcing(speaks: bool, seen: set[str], bar: Bar | None = None) -> Iterator
 
 def announce_compiling() -> None:
     """Say so in a line above the bars, once in a verbose call, and on the present bar until the wait ends."""
-    seen, bar = _announced.get(), _bar.get()
-    if seen is not None and _COMPILING not in seen:
+    if (audience := _audience.get()) is None:
+        return
+    (seen, file), bar = audience, _bar.get()
+    if _COMPILING not in seen:
         seen.add(_COMPILING)
-        Bar.write(_COMPILING, file=sys.stderr)
+        Bar.write(_COMPILING, file=file)
+        file.flush()
     if bar is not None and bar.postfix != "compiling":
         bar.set_postfix_str("compiling")
 
