@@ -140,9 +140,9 @@ def test_the_host_does_no_work_that_grows_with_the_rows_but_for_drawing_random_n
     tsne(method="fft", neighbors="approximate", pca_components=2).fit(X).transform(X + 0.1)
     large = {work for work, size in log.host_sizes.items() if size >= len(X)}
     # The search's cells are planned on the host, from the integer labels of a sample that here is all of X.
-    # Novelty is a few figures a sample, in a float64 that not every device has.
-    excused = r"^rand|neighbors\.(kmeans|routing|sample|novelty)|^mul at torch_tsne\.core\.scaling"
-    assert {work for work in large if not re.search(excused, work)} == set()
+    assert {
+        work for work in large if not re.search(r"^rand|neighbors\.(kmeans|routing|sample)", work)
+    } == set()
 
 
 @pytest.mark.parametrize(("d", "most_grids"), [(1, 1), (2, 3), (3, 2)])
