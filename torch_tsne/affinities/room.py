@@ -96,7 +96,7 @@ def require_room(
             require(copy, CPU, "The model's copy of X", COPY_ADVICE)
 
 
-def _search_size(X: Matrix | None, shape: tuple[int, int], search: SearchPlan, context: Context) -> int:
+def _search_size(X: Matrix | None, shape: tuple[int, int], search: SearchPlan, context: Context) -> float:
     if not search.metric.builtin:
         return FOREIGN_COPIES * shape[0] * shape[1] * context.dtype.itemsize * (context.device.type == "cpu")
     need = search_bytes(shape, search.n_neighbors, search.metric, search.mode, context, X)

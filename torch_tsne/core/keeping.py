@@ -36,6 +36,9 @@ def copied(samples: Matrix, device: torch.device, ranks: int = 1) -> Matrix:
 class Extended:
     """The rows of a file, followed by some in memory, as the source of a Matrix."""
 
+    base: Any
+    added: Tensor
+
     def __init__(self, old: Matrix, new: Matrix) -> None:
         added = [new.read(slice(None), CPU)]
         if isinstance(old.source, Extended):

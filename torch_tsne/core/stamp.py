@@ -53,4 +53,4 @@ def _status(path: str | os.PathLike[str]) -> tuple[int, int, int] | None:
 
 
 def _checksum(samples: Matrix) -> int:
-    return zlib.crc32(samples.read(spaced(len(samples), ROWS), CPU).numpy())
+    return zlib.crc32(samples.read(spaced(len(samples), ROWS), CPU).numpy().data)
