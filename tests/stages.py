@@ -5,9 +5,10 @@ import scipy.sparse as sp
 
 from tests.samples import to_numpy
 from torch_tsne import TorchTSNE
+from torch_tsne.admission import build_index
 from torch_tsne.core.context import context_for
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.fit import build_index, pose
+from torch_tsne.fit import pose
 from torch_tsne.inputs.validation import as_input
 from torch_tsne.plan import make_plan
 

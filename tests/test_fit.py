@@ -34,7 +34,8 @@ def test_equal_rows_give_a_finite_map_and_one_warning_at_the_callers_line(X, rou
 @on_each_route
 def test_five_rows_many_times_give_five_groups(route):
     labels = np.arange(400) % 5
-    Y = fit(make_noise(5, 8)[labels], perplexity=10, **route).embedding_
+    with pytest.warns(UserWarning, match="400 of 400 samples .* copies"):
+        Y = fit(make_noise(5, 8)[labels], perplexity=10, **route).embedding_
     assert Y.shape == (400, 2)
     assert_good_map(Y, labels, least=1)
 

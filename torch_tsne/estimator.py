@@ -4,7 +4,6 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,12 +13,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import legacy, storage
+from torch_tsne.admission import build_index
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, context_for, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
-from torch_tsne.fit import Fitted, build_index, fit
+from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.anchors import read_anchors
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.graph import read_graph
@@ -46,7 +46,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     n_components : int, default=2
-        The dimension of the embedding. Above 3, the time grows with the square of the number of samples.
+        The dimension of the embedding. 5 suits clustering.
     perplexity : float or sequence of floats, default=30
         The effective number of neighbours of each sample. Several values give multiscale affinities. It is lowered,
         with a warning, if there are too few samples or a given graph has too few neighbours.
@@ -70,13 +70,13 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         In scikit-learn's units. "auto" is n_samples / (4 · the current exaggeration), and rises up to fivefold as the
         embedding opens out. The Gaussian variants have lower rates of their own.
     max_iter, n_iter : int or None, default=None
-        The number of iterations, early exaggeration included. None is a tuned number, a few hundred;
+        The number of iterations, early exaggeration included. None is a few hundred, or 1,000 at a fixed rate;
         setting `early_exaggeration_iter` then does not shorten the rest. `n_iter` is the older name.
     momentum : float, (early, late) or "auto", default="auto"
-        "auto" is (0.8, 0.93), or 0.8 for the Gaussian variants. It passes from early to late as the embedding opens
-        out. The last few iterations use the lower of the two, so that the embedding settles.
+        "auto" is (0.8, 0.93), and less for the Gaussian variants or a high fixed rate. It passes from early to late
+        as the embedding opens out. The last few iterations use the lower of the two, so that the embedding settles.
     n_iter_without_progress : int, default=300
-        After early exaggeration, stop once the KL divergence has not fallen for this many iterations.
+        After early exaggeration, stop once the loss has not fallen for this many iterations.
     min_grad_norm : float, default=1e-7
         Stop likewise once the gradient's norm times √n_samples is below this. Both are checked every 50 iterations.
     metric : str or callable, default="euclidean"
@@ -92,8 +92,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     pca_components : int or None, default=None
         Reduce X to at most this many features first, by PCA, or by truncated SVD if X is sparse.
     method : "auto", "exact", "fft" or "barnes_hut", default="auto"
-        How the repulsion is computed. "auto" takes the quicker of all pairs and an FFT grid. "exact" uses all pairs
-        for the affinities too, where the others keep 3 · perplexity neighbours of each sample.
+        How the repulsion is computed. "auto" takes the quickest of all pairs, an FFT grid and a tree. "exact" uses
+        all pairs for the affinities too, where the others keep 3 · perplexity neighbours of each sample.
     angle : float, default=0.5
         Barnes-Hut's trade of accuracy for speed. 0 is exact.
     neighbors : "auto", "exact" or "approximate", default="auto"
@@ -456,18 +456,3 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             attributes = storage.unpack(state.pop("_packed"))
             state = {**storage.portable(state), **attributes}
         super().__setstate__(state)
-
-
-def fit_each(X: Any, estimators: Sequence[TorchTSNE], y: Any = None) -> None:
-    """Fit a sweep's estimators to X. They share one PCA, and one search for the most neighbours that any needs."""
-    params = max(
-        (TSNEParams.checked(**parameters_of(each)) for each in estimators),
-        key=lambda each: (each.method == "exact", np.max(each.perplexity)),
-    )
-    with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
-        context, matrix = context_for(X, params), as_input(X, params.metric)
-        plan = make_plan(params, matrix, context)
-        index = build_index(matrix, plan, context)
-        index = replace(index.private(context), known=index.neighbors(plan.search, context))
-    for estimator in estimators:
-        estimator._fit(X, y, index=index)

@@ -7,10 +7,8 @@ from torch import Tensor
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.density import DENSITY_NEIGHBORS, with_density
 from torch_tsne.affinities.joint import Conditional, graph_of, reachable_perplexities
-from torch_tsne.affinities.long_links import link_tables, mixed
-from torch_tsne.affinities.room import Descent, require_room
+from torch_tsne.affinities.long_links import Table, link_tables, mixed
 from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, subsample
 from torch_tsne.neighbors import Neighbors
@@ -26,7 +24,16 @@ from torch_tsne.optimize.repair_init import repair_init
 from torch_tsne.optimize.self_check import check_affinities, check_gradient, check_neighbors
 from torch_tsne.plan import Plan
 from torch_tsne.results import Report
-from torch_tsne.utils.warnings import warn
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a fit keeps of the neighbours, which are as large as P."""
+
+    P: Affinities
+    perplexities: tuple[float, ...]
+    recalls: tuple[float, float]  # of the neighbours, and of the affinities
+    radii: Tensor | None  # for `novelty`
 
 
 @dataclass(frozen=True)
@@ -35,10 +42,7 @@ class Problem:
 
     objective: Objective
     start: Tensor  # in the caller's order
-    P: Affinities
-    perplexities: tuple[float, ...]
-    recalls: tuple[float, float]  # of the neighbours, and of the affinities
-    radii: Tensor | None
+    survey: Survey
 
 
 @dataclass(frozen=True)
@@ -56,72 +60,71 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
     """Embed the index's samples."""
     with context.comm.lending():
         problem = pose(index, plan, context)
-        index = index.kept(problem.radii, context)
-    fitted = _solve(problem, index, plan, context, callbacks)
+        index = index.kept(problem.survey.radii, context)
+    fitted = solve(problem, index, plan, context, callbacks)
     del problem  # a file's samples are copied last, when the long links have left them room
     return replace(fitted, index=index.private(context))
 
 
-def _solve(
+def pose(index: Index, plan: Plan, context: Context) -> Problem:
+    """Return the objective and the start."""
+    survey, links, spreads, start = _survey(index, plan, context)
+    P = graph_of(survey.P)
+    graph = mixed(P, links, max(survey.perplexities), plan.links, context)
+    if spreads is not None:
+        graph = with_density(graph, spreads, plan.density_weight, context)
+    if start is None:
+        assert index.rows is not None
+        start = initial_embedding(index.rows, P, plan.start, context)
+    return Problem(Objective.of(graph, plan.forces, context.kernels), start, survey)
+
+
+def solve(
     problem: Problem, index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS
 ) -> Fitted:
-    module = TSNEEmbedding.of(problem.P, problem.start, plan.module_options)
-    objective, schedule = problem.objective, plan.schedule
+    """Minimise the objective."""
+    survey, objective, schedule = problem.survey, problem.objective, plan.schedule
+    module = TSNEEmbedding.of(survey.P, problem.start, plan.module_options)
     if plan.anchors is not None:
         objective, schedule = anchored(module, objective, plan.anchors, schedule, context)
     elif plan.start.method == "given" and schedule.early_steps:
         repair_init(module, context)
     history = optimize(module, objective, schedule, context, callbacks)
     check_gradient(module, context)
-    report = _report(module, history, problem.recalls, context)
+    report = _report(module, history, survey.recalls, context)
     was_stopped = history[-1][0] < schedule.steps and callbacks.is_due(history[-1][0])
-    return Fitted(module, problem.P, index, problem.perplexities, schedule.rate(0), report, was_stopped)
+    return Fitted(module, survey.P, index, survey.perplexities, schedule.rate(0), report, was_stopped)
 
 
-def pose(index: Index, plan: Plan, context: Context) -> Problem:
-    """Do all that needs the samples and their neighbours. Each large value goes as soon as nothing needs it."""
+def _survey(
+    index: Index, plan: Plan, context: Context
+) -> tuple[Survey, list[Table] | None, Tensor | None, Tensor | None]:
+    """Do all that needs the neighbours. Also return the long links, the radii for density, and any start.
+
+    The peak of a fit's memory is here, so each large value goes as soon as nothing needs it.
+    """
     k, neighbors = plan.search.n_neighbors, index.neighbors(plan.search, context)
     check_neighbors(index, neighbors, context)
     warn_of_copies(neighbors.distances, neighbors.order, max(plan.search.perplexities), context)
-    radii = fitted_radii(index, neighbors, context)
+    radii, recalls = fitted_radii(index, neighbors, context), (neighbors.recall, neighbors.affinity_recall)
     spreads = all_radii(neighbors, index.metric, DENSITY_NEIGHBORS, context) if plan.density_weight else None
     if index.guide is not None:
         neighbors = index.guide.reweighted(neighbors, index.metric, None, context)
     perplexities = reachable_perplexities(plan.search.perplexities, neighbors, context)
-    recalls = neighbors.recall, neighbors.affinity_recall
+
     space = index.space(neighbors)
-    tables = link_tables(neighbors, space, max(perplexities), plan.links, context)
+    links = link_tables(neighbors, space, max(perplexities), plan.links, context)
     start = _start_from_samples(space, neighbors, plan, context)
-    del space
     neighbors = replace(neighbors, sketch=None)
+    del space
+
     conditional = Conditional(neighbors, k, perplexities, context)
     checked = None if context.device.type in self_check.TRUSTED else neighbors
     del neighbors
     P = conditional.joint()
     if checked is not None:
         check_affinities(graph_of(P), checked, k, perplexities, context)
-    del checked
-    graph = mixed(graph_of(P), tables, max(perplexities), plan.links, context)
-    if spreads is not None:
-        graph = with_density(graph, spreads, plan.density_weight, context)
-    if start is None:
-        assert index.rows is not None
-        start = initial_embedding(index.rows, graph_of(P), plan.start, context)
-    return Problem(Objective.of(graph, plan.forces, context.kernels), start, P, perplexities, recalls, radii)
-
-
-def build_index(X: Matrix, plan: Plan, context: Context, graph: Matrix | None = None) -> Index:
-    """Return the index of X, once it is clear that the fit has room. A caller's graph replaces its search."""
-    require_room_for(X, plan, context, graph)
-    if graph is None and X.rows_are_equal:
-        warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
-    return Index.build(X, plan.search, context, graph)
-
-
-def require_room_for(X: Matrix, plan: Plan, context: Context, graph: Matrix | None = None) -> None:
-    """Refuse a fit that cannot run in the memory that is free."""
-    descent = Descent(plan.links is not None, plan.start.dimensions, subsample.SIZE if plan.subsample else 0)
-    require_room(X, plan.search, context, descent, graph)
+    return Survey(P, perplexities, recalls, radii), links, spreads, start
 
 
 def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> Tensor | None:
@@ -134,7 +137,7 @@ def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context:
         quiet = replace(context, verbose=False, seconds={})
         chosen = context.shuffled("subsample", neighbors.n, subsample.SIZE)
         index = Index(space.samples.take(chosen), space.metric, is_private=True)
-        small = _solve(pose(index, plan.subsample, quiet), index, plan.subsample, quiet)
+        small = solve(pose(index, plan.subsample, quiet), index, plan.subsample, quiet)
         hosts = subsample.hosts(chosen, space, neighbors, index, plan.search.mode, quiet)
         bar.update(neighbors.n)
         return subsample.jittered(small.module.coordinates.detach(), hosts, context)

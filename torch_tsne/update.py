@@ -7,11 +7,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torch_tsne.admission import require_room_for
 from torch_tsne.core.context import Context
 from torch_tsne.core.keeping import Extended, plainly_fits
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.fit import Fitted, fit, require_room_for
+from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.neighbors.index import Index
 from torch_tsne.neighbors.novelty import JUDGED, NEIGHBORS, warn_if_novel
@@ -43,14 +44,8 @@ def update(
     require_room_for(rows, plan, context)
     if targets is not None:
         targets = (index.guide.targets if index.guide else Targets.unlabelled(len(y))).followed_by(targets)
-    return fit(
-        replace(index, rows=rows, radii=None, is_private=rows.file is None, stamp=None).guided(
-            targets, params.target_weight, context
-        ),
-        plan,
-        context,
-        callbacks,
-    )
+    grown = replace(index, rows=rows, radii=None, is_private=rows.file is None, stamp=None)
+    return fit(grown.guided(targets, params.target_weight, context), plan, context, callbacks)
 
 
 def _joined(old: Matrix, new: Matrix, device: torch.device) -> Matrix:

@@ -25,7 +25,7 @@ X = make_noise(600, 4) * [1, 2, 3, 4] + [0, 3, 0, 5]
 def p_and_mixture(data=X, **options):
     """Return P and what attracts in its place, as dense matrices."""
     problem = posed(data, **options)
-    return to_numpy(problem.P.to_dense()), dense(problem.objective.attraction.graph)
+    return to_numpy(problem.survey.P.to_dense()), dense(problem.objective.attraction.graph)
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": "approximate"}, {"backend": "torch"}], ids=str)

@@ -159,7 +159,7 @@ def test_transform_save_and_update_follow(tmp_path):
     with pytest.raises(ValueError, match="text and some is numbers"):
         restored.update(X[NEW], LABELS[NEW])
     scores = [
-        KNeighborsClassifier(10).fit(Y[OLD], LABELS[OLD]).score(Y[NEW], LABELS[NEW])
+        (LABELS[cKDTree(Y).query(Y[NEW], 11)[1][:, 1:]] == LABELS[NEW, None]).mean()
         for each, y in ((fitted(0), None), (restored, None), (restored, NAMES[LABELS[NEW]]))
         for Y in [copy.copy(each).update(X[NEW], y).embedding_]
     ]

@@ -69,8 +69,8 @@ def test_ordinary_batches_of_any_size_are_not(columns):
         assert np.isfinite(model.transform(rows)).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*(equal|copies)")
 def test_a_copy_of_many_copies_is_not_novel():
     for rows in (np.repeat(X[:3], 40, axis=0), np.r_[X, np.repeat(X[:1], 40, axis=0)]):
-        same, other = fit(rows).novelty([X[0], X[0] + 50])
+        with pytest.warns(UserWarning, match="copies"):
+            same, other = fit(rows).novelty([X[0], X[0] + 50])
         assert (same, other > 5) == (pytest.approx(1), True)

@@ -12,11 +12,11 @@ from sklearn.metrics import pairwise_distances
 
 from torch_tsne import TorchTSNE, plot, quality
 from torch_tsne.cli.guidance import target_of
+from torch_tsne.cli.sweeping import fit_each
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.estimator import fit_each
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.pca import fit_projection

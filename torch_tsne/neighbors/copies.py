@@ -7,18 +7,26 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.order import Order
 from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
 from torch_tsne.utils.warnings import warn
 
 USUAL = 0.9  # the quantile of the neighbours' distances beside which a distance may be rounding
-MANY = 100  # copies that are worth a warning, as a tenth of all samples are
+SOME, MANY = 20, 100  # copies that are worth a warning if they are a tenth of all samples, and in any case
 
 
 def _rounding(reaches: np.ndarray) -> float:
     """Return the largest distance that stands for zero, given how far each sample's neighbours reach."""
     finite = reaches[np.isfinite(reaches)]
     return ROUNDING * float(np.quantile(finite, USUAL)) if len(finite) else 0.0
+
+
+def warn_if_all_equal(X: Matrix, context: Context) -> None:
+    """This then stands for the warning of copies."""
+    if X.rows_are_equal:
+        context.announced.add(__name__)
+        warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
 
 
 def warn_of_copies(distances: Tensor, order: Order, perplexity: float, context: Context) -> None:
@@ -28,7 +36,7 @@ def warn_of_copies(distances: Tensor, order: Order, perplexity: float, context: 
     near, far = order.outward(both).cpu().numpy().T
     rows = np.flatnonzero(near <= _rounding(far))
     # The fit of a subsample comes after that of all samples has spoken.
-    if len(rows) >= min(MANY, len(near) / 10) and __name__ not in context.announced:
+    if len(rows) >= min(MANY, max(SOME, len(near) / 10)) and __name__ not in context.announced:
         context.announced.add(__name__)
         warn(
             f"{len(rows):,} of {len(near):,} samples each have {rank + 1} or more copies in X, the first at row "
