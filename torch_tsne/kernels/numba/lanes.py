@@ -377,3 +377,14 @@ def store_points(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
             _copy(e.builder, e.builder.gep(flat, [loop.index]), GROUP, e.pointer(0, place), 1, value.rows)
 
     return emitted(types.void, (array, start, count, value), emit)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """Ask for the cache line of an element, counted flat. It may lie past the array's end."""
+
+    def emit(e: Emitter) -> None:
+        read_and_keep_data = map(_I32, (0, 3, 1))
+        e.llvm("prefetch", ir.VoidType(), e.pointer(0, e.scalar(1), ir.IntType(8)), *read_and_keep_data)
+
+    return emitted(types.void, (array, place), emit)

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import ir
-from numba import types, uint64
-from numba.extending import intrinsic
+from numba import uint64
 from torch import Tensor
 
 from torch_tsne.kernels.layouts import GROUP, Nearest, SparseRows
-from torch_tsne.kernels.numba.lanes import Emitter, emitted, load, total, zeros
+from torch_tsne.kernels.numba.lanes import load, prefetch, total, zeros
 from torch_tsne.kernels.numba.products import greatest, offset_at
 from torch_tsne.kernels.numba.search import accumulate, norm_kind
 from torch_tsne.kernels.numba.shortlist import smallest
@@ -41,20 +39,6 @@ def _norm(a: Any, b: Any, largest: Any) -> Any:
     if largest is None:
         return math.sqrt(total(a + b))
     return max(greatest(a), greatest(b)) if largest else total(a + b)
-
-
-@intrinsic
-def _prefetch(_: Any, array: Any, place: Any) -> Any:
-    """Ask for the cache line of an element, counted flat."""
-
-    def emit(e: Emitter) -> None:
-        address, flags = (
-            e.pointer(0, e.scalar(1), ir.IntType(8)),
-            map(ir.IntType(32), (0, 3, 1)),
-        )  # read, keep, data
-        e.llvm("prefetch", ir.VoidType(), address, *flags)
-
-    return emitted(types.void, (array, place), emit)
 
 
 @Loop
@@ -93,16 +77,16 @@ def _measure(
             a = b = zeros(queries, LANES, ONE)
             for axis in range(0, whole, 2 * GROUP):
                 here, there = row * d + axis, name * d + axis
-                _prefetch(points, soon + axis)
-                _prefetch(points, soon + axis + GROUP)
+                prefetch(points, soon + axis)
+                prefetch(points, soon + axis + GROUP)
                 a = accumulate(a, load(queries, here, LANES) - load(points, there, LANES), largest)
                 b = accumulate(
                     b, load(queries, here + GROUP, LANES) - load(points, there + GROUP, LANES), largest
                 )
             for axis in range(whole, d, GROUP):
-                _prefetch(points, soon + axis)
+                prefetch(points, soon + axis)
                 a = accumulate(a, offset_at(queries, row, points, name, axis), largest)
-            _prefetch(points, soon + d - 1)
+            prefetch(points, soon + d - 1)
             distances[uint64(row), uint64(column)] = _norm(a, b, largest)
 
 
