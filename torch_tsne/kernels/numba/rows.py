@@ -10,10 +10,11 @@ from typing import Any
 from numba import uint64
 
 from torch_tsne.kernels.layouts import GAIN_DECAY, GAIN_STEP, GROUP, MAX_STEP, MIN_GAIN
-from torch_tsne.kernels.numba.lanes import load_some, store_some, where
+from torch_tsne.kernels.numba.lanes import load_some, prefetch, store_some, where
 from torch_tsne.kernels.numba.threads import Loop
 
 Array = Any
+AHEAD = 24  # entries, whose scattered places are fetched early
 
 
 @Loop
@@ -57,9 +58,13 @@ def place_entries(
     start: int, stop: int, starts: Array, columns: Array, values: Array, first: int, bounds: Array,
     cursors: Array, new_columns: Array, new_values: Array,
 ) -> None:  # fmt: skip
+    last = uint64(max(1, len(columns)) - 1)
     for part in range(start, stop):
         for row in range(bounds[part], bounds[part + 1]):
             for entry in range(uint64(starts[row]), uint64(starts[row + 1])):
+                soon = cursors[uint64(part), uint64(columns[min(entry + uint64(AHEAD), last)])]
+                prefetch(new_columns, soon)
+                prefetch(new_values, soon)
                 at = uint64(part), uint64(columns[entry])
                 place = uint64(cursors[at])
                 cursors[at] += 1
