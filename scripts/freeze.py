@@ -17,7 +17,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import torch_tsne
 from tests.samples import make_blobs
-from torch_tsne import TorchTSNE, TSNEEmbedding, TSNELoss, joint_probabilities, plot, quality
+from torch_tsne import Timeline, TorchTSNE, TSNEEmbedding, TSNELoss, joint_probabilities, plot, quality
 from torch_tsne.cli.commands import torch_tsne as command_group
 from torch_tsne.storage.file import VERSION
 
@@ -65,8 +65,16 @@ def cases(X: np.ndarray) -> dict[str, tuple[Any, dict[str, Any], dict[str, Any]]
         "linked": (X, {"neighbors": "approximate", "pca_components": 4, "warm_start": True}, {}),
         "graph": (X, {"global_weight": 0.3}, {"knn_graph": kneighbors_graph(X[:48], 15, mode="distance")}),
         "missing": (holes, {"metric": "nan_euclidean"}, {}),
+        "guided": (X, {"target_weight": 0.5, "density_weight": 0.5}, {"y": np.array(list("abcd") * 12)}),
         "sparse": (sp.csr_matrix(X), {"metric": "cosine", "init": "spectral"}, {}),
     }
+
+
+def timeline(X: np.ndarray, labels: np.ndarray) -> Timeline:
+    """Return a Timeline of one step, whose model gives X as it is."""
+    steps = Timeline([(torch.from_numpy(X), torch.from_numpy(labels))], perplexity=5)
+    steps.add(torch.nn.Identity())
+    return steps
 
 
 def main() -> None:
@@ -91,6 +99,7 @@ def main() -> None:
     model = TorchTSNE(perplexity=5, callbacks=recorder, random_state=0).fit(X[:48])
     module, loss = TSNEEmbedding(P, model.embedding_, dof=0.8), TSNELoss(5)
     pickled = {"unfitted": unfitted, "affinities": P, "module": module, "loss": loss}
+    pickled["timeline"] = timeline(X[:48], labels[:48])
     for name, value in {**pickled, "report": model.report_, "recorder": recorder}.items():
         write(f"pickle-v{VERSION}-{name}.pkl", pickle.dumps(value))
     torch.save(torch.nn.ModuleDict({"module": module, "loss": loss}), DATA / f"pickle-v{VERSION}-modules.pt")

@@ -8,6 +8,7 @@ import inspect
 import json
 import pickle
 import pkgutil
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ from torch_tsne import TorchTSNE, TSNEEmbedding, plot
 from torch_tsne.cli.commands import torch_tsne as command_group
 
 DATA = Path(__file__).with_name("data")
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 INTERFACES = {version: json.loads((DATA / f"interface-v{version}.json").read_text()) for version in VERSIONS}
 EXPECTED = dict(np.load(DATA / "pickle-v1.npz"))
 WIDTH = np.ptp(EXPECTED["embedding"])
@@ -111,11 +112,13 @@ def test_a_subclass_that_does_not_know_the_new_parameters_fits_saves_and_loads(t
 
 
 @pytest.mark.parametrize("kind", ["save", "pickle"])
-@pytest.mark.parametrize("case", ["linked", "graph", "missing", "sparse"])
-@pytest.mark.parametrize("version", VERSIONS[1:])
+@pytest.mark.parametrize(
+    ("version", "case"), [*product(VERSIONS[1:], ["linked", "graph", "missing", "sparse"]), (3, "guided")]
+)
 def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
     path = DATA / f"model-v{version}-{case}.pt"
     model = (TorchTSNE.load(path) if kind == "save" else unpickled(case, version)).set_params(device="cpu")
+    labels = expected["labels"]
     X, embedding = expected[f"{case}_samples"], expected[f"{case}_embedding"]
     assert_array_equal(model.embedding_, embedding)
     assert_array_equal(model.affinities_.to_dense(), expected[f"{case}_P"])
@@ -124,7 +127,7 @@ def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
     assert_allclose(model.transform(X[48:]), expected[f"{case}_placed"], atol=0.02 * np.ptp(embedding))
     assert np.median(model.novelty(X[48:])) == pytest.approx(1, abs=0.2)
     assert_good_map(copy.copy(model).update(X[48:]).embedding_, np.arange(60) % 4, least=0.9)
-    assert_good_map(pickle.loads(pickle.dumps(model)).fit_transform(X[:48]), expected["labels"], least=0.9)
+    assert_good_map(pickle.loads(pickle.dumps(model)).fit_transform(X[:48], labels), labels, least=0.9)
 
 
 @pytest.mark.parametrize("version", VERSIONS[1:])
@@ -179,3 +182,11 @@ def test_a_recorder_keeps_its_frames_and_can_be_animated(version, expected, tmp_
     assert_array_equal([frame.points for frame in recorder.frames], expected["frames"])
     plot.save_animation(plot.animate(recorder), tmp_path / "run.gif")
     assert (tmp_path / "run.gif").read_bytes().startswith(b"GIF")
+
+
+def test_a_timeline_goes_on_from_its_steps(tmp_path):
+    timeline = unpickled("timeline", 3)
+    (first,) = timeline.embeddings.values()
+    assert_good_map(first, EXPECTED["labels"])
+    assert (timeline.add(torch.nn.Identity()) - first).norm(dim=1).median() < 0.03 * np.ptp(first.numpy())
+    assert "step 2" in timeline.write_html(tmp_path / "page.html").path.read_text(encoding="utf-8")
