@@ -23,10 +23,11 @@ from torch_tsne.optimize.schedule import Schedule
 from torch_tsne.utils.tensors import nonzero, precise_sum
 
 # These were measured with the springs' constants.
-RESUMED_EXAGGERATION, RESUMED_RADIUS = 2.5, 10.0
+RESUMED_EXAGGERATION, RESUMED_RADIUS, EASING_SHARE = 2.5, 10.0, 0.55
 NEAR, DOUBT = 0.3, 1.5  # an anchor counts for little once its neighbours' anchors are NEAR / DOUBT radii off
 # Below this mean trust, as after an untrained network, the last embedding would tear the new clusters.
 LEAST_TRUST = 0.3
+STRAYS_COST = 300  # over the number of samples: a larger rise of the KL is not put down to a few strays
 STRAY = 1.5  # by so much more doubt than the mean, a sample has changed its cluster
 LEEWAY = 6.0  # in the logarithm of the size, at an anchor_weight of 2
 MOST_WEIGHT = 1e6  # stiffer springs would hold no better, and might overflow
@@ -36,7 +37,7 @@ HOPS = 10  # over which places spread to the samples that have none
 SHORT_SHARE, MOST_RISE, MOST_STRAIN = 0.3, 0.1, 0.005
 # Of an update, by the purity of an unseen class and the neighbours kept: the shares of the iterations for gathering and
 # for settling, and the shares of new samples that need the fewest of those and all.
-GATHERING_SHARE, SETTLING_SHARE, LEAST_NEW, MANY_NEW = 0.16, 0.44, 0.008, 0.2
+GATHERING_SHARE, SETTLING_SHARE, LEAST_NEW, MANY_NEW = 0.16, 0.36, 0.008, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,8 @@ class _Setting:
             # A descent would not get a sample to its new cluster: the points on the way push it back.
             stays = doubt < firmness * (STRAY + mean_of(doubt))
             moved = torch.where(stays, places, _spread(P, places, stays.to(doubt.dtype), hops=2)[0])
-            is_short = is_short or (not stays.all() and self._change(moved, last_kl)[1])
+            if not is_short and rise < 2 * MOST_RISE + STRAYS_COST / len(places) and not stays.all():
+                is_short = self._change(moved, last_kl)[1]
             doubt *= min(1.0, 2 * rise / (1 + rise))  # some data disagrees with any embedding of it
         trust = torch.exp(-doubt.square() / firmness).clamp(min=1e-6)
         holds = self.weight * self.held * trust
@@ -105,7 +107,7 @@ class _Setting:
         if last_kl is not None and self.weight and self.context.comm.all(float(mean_of(trust)) < LEAST_TRUST):
             return self._turned_cold_start(), Term(), cold
         springs = Springs(places, holds, LEEWAY / (firmness - 1) if firmness > 1 else math.inf)
-        start = _spread(P, filled - mean_of(filled), trust)[0]
+        start = _spread(P, filled - mean_of(filled), trust, hops=3)[0]
         if cold.early_steps:
             start *= (RESUMED_RADIUS / nonzero(radius_of(start))).clamp(*springs.scales)
         resumed = self.anchors.resumed or _resumed(cold)
@@ -199,12 +201,12 @@ def _resumed(cold: Schedule) -> Schedule:
     done = sum(cold.exaggeration(step) > RESUMED_EXAGGERATION * late for step in range(cold.early_steps))
     if not 0 < done < min(cold.early_steps, cold.steps):
         return cold
-    early = cold.early_steps - done
-    recipe = replace(cold.recipe, easing_share=1.0, opening_share=max(0, cold.opening - done) / early)
-    exaggerations = cold.exaggeration(done), late
-    return replace(
-        cold, recipe=recipe, steps=cold.steps - done, early_steps=early, exaggerations=exaggerations
-    )
+    early, opening = cold.early_steps - done, max(0, cold.opening - done)
+    recipe = replace(cold.recipe, easing_share=1.0, opening_share=opening / early)
+    # The clusters are in their places already, so the exaggeration can ease off sooner.
+    eased, exaggerations = max(1, round(EASING_SHARE * early)), (cold.exaggeration(done), late)
+    steps = cold.steps - done - early + eased
+    return replace(cold, recipe=recipe, steps=steps, early_steps=eased, exaggerations=exaggerations)
 
 
 def _gathering(cold: Schedule, length: float) -> Schedule:
