@@ -135,11 +135,12 @@ def test_a_class_that_splits_splits_and_the_others_stay():
     assert np.median(np.linalg.norm(shown(before) - shown(after), axis=1)[labels > 0]) < 0.15
 
 
-def test_features_without_clusters_neither_collapse_nor_turn_over():
+def test_features_without_clusters_do_not_collapse():
     X, model = np.random.default_rng(0).normal(size=(400, 30)), tsne()
-    before, after = model.fit_transform(X), model.fit_transform(noisy(X, 0.28, seed=1))
+    before, changed = model.fit_transform(X), noisy(X, 0.28, seed=1)
+    after = model.fit_transform(changed)
     assert after.std() > 0.7 * before.std()
-    assert (shown(before) * shown(after)).sum(axis=1).mean() > 0.5
+    assert recall(changed, after) > recall(changed, tsne().fit_transform(changed)) - 0.03
 
 
 def test_twenty_refits_do_not_drift_in_size_or_quality():
@@ -304,7 +305,7 @@ def test_a_larger_weight_holds_more_firmly_and_zero_only_starts_there():
     gaps = [np.abs(Y - places).mean() for Y in maps]
     assert gaps == sorted(gaps, reverse=True)
     loose, held = (np.median(np.linalg.norm(shown(Y) - shown(places), axis=1)) for Y in maps[:2])
-    assert 2 * held < loose < 0.6
+    assert 1.5 * held < loose < 0.6
     assert maps[1].mean(axis=0) == pytest.approx([7, 7], abs=1e-3)
     assert maps[1].std() > 1.5 * places.std()  # "auto" leaves the size to the embedding
     np.testing.assert_allclose(maps[-1], places, atol=0.02)

@@ -104,13 +104,14 @@ class _Setting:
         holds = self.weight * self.held * trust
         if is_short:
             return moved, Springs(places, holds * stays, 0.0), _settling(cold, SHORT_SHARE * cold.steps)
-        if last_kl is not None and self.weight and self.context.comm.all(float(mean_of(trust)) < LEAST_TRUST):
+        usual_trust = float(self.context.comm.broadcast(mean_of(trust)))
+        if last_kl is not None and self.weight and usual_trust < LEAST_TRUST:
             return self._turned_cold_start(), Term(), cold
         springs = Springs(places, holds, LEEWAY / (firmness - 1) if firmness > 1 else math.inf)
         start = _spread(P, filled - mean_of(filled), trust, hops=3)[0]
         if cold.early_steps:
             start *= (RESUMED_RADIUS / nonzero(radius_of(start))).clamp(*springs.scales)
-        resumed = self.anchors.resumed or _resumed(cold)
+        resumed = self.anchors.resumed or _resumed(cold, usual_trust)
         return start + self.noise, springs, replace(resumed, stretch_rate=resumed.stretch_rate / firmness)
 
     def in_their_frame(self) -> tuple[Tensor, Term, Schedule]:
@@ -195,7 +196,7 @@ def _spread(P: Attraction, places: Tensor, trust: Tensor, hops: int = HOPS) -> t
     return centre + sums / nonzero(counts.maximum(1e-5 * counts.max())), counts  # any less would be rounding
 
 
-def _resumed(cold: Schedule) -> Schedule:
+def _resumed(cold: Schedule, trust: float) -> Schedule:
     """Return what is left of a schedule once the exaggeration has fallen so far that it keeps a layout."""
     late = cold.exaggerations[1]
     done = sum(cold.exaggeration(step) > RESUMED_EXAGGERATION * late for step in range(cold.early_steps))
@@ -203,8 +204,11 @@ def _resumed(cold: Schedule) -> Schedule:
         return cold
     early, opening = cold.early_steps - done, max(0, cold.opening - done)
     recipe = replace(cold.recipe, easing_share=1.0, opening_share=opening / early)
-    # The clusters are in their places already, so the exaggeration can ease off sooner.
-    eased, exaggerations = max(1, round(EASING_SHARE * early)), (cold.exaggeration(done), late)
+    # Trusted anchors have the clusters in their places already, so the exaggeration can ease off sooner.
+    eased, exaggerations = (
+        max(1, round(EASING_SHARE ** (trust * trust) * early)),
+        (cold.exaggeration(done), late),
+    )
     steps = cold.steps - done - early + eased
     return replace(cold, recipe=recipe, steps=steps, early_steps=eased, exaggerations=exaggerations)
 
