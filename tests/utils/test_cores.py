@@ -70,10 +70,18 @@ def tsne(**parameters):
 @pytest.fixture
 def started(monkeypatch):
     """Return the set that collects which kinds of thread a call asks for."""
-    tsne(max_iter=1).fit(NARROW)  # the first call of a process tries Numba on a thread
+    tsne(max_iter=1).fit(NARROW)  # the first call of a process tries Numba
     monkeypatch.setattr(memory, "CPU_BLOCK_BYTES", 500_000)
     kinds, start, team = set(), threading.Thread.start, pool.team
-    monkeypatch.setattr(threading.Thread, "start", lambda thread: kinds.add("torch") or start(thread))
+
+    def counted(thread):
+        if not thread.name.startswith(
+            "ThreadPoolExecutor"
+        ):  # each kernel's first use loads it on such a thread
+            kinds.add("torch")
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", counted)
     monkeypatch.setattr(pool, "team", lambda count: kinds.add("kernels") or team(count))
     return kinds
 
