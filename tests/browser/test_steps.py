@@ -93,6 +93,8 @@ def test_two_embeddings_side_by_side_have_one_selection_and_their_own_views(expl
     assert_allclose(page.spots(RED, pane="#map-2")[0], [np.subtract(right, (apart, 0))], atol=2)
     page.drag((100, 300), (130, 320), button="right")
     assert page.spots(RED) == [[right]]
-    assert page.spots(RED, pane="#map-2")[0][0][0] > right[0] - apart + 15
+    # In 3-D, the second pane's picture can lag behind the page's sign that it is done.
+    places = (page.spots(RED, pane="#map-2")[0][0][0] for _ in range(20))
+    assert any(place > right[0] - apart + 15 for place in places)
     page.click("#compare")
     assert_allclose(page.spots(RED), whole, atol=2)
