@@ -126,9 +126,10 @@ class PointSpace:
 
     def sample(self, k: int, perplexities: Sequence[float], context: Context) -> Sample:
         """Return a few of the points with their true neighbours."""
-        is_squared = self.metric.is_angular or self.metric.builtin == "sqeuclidean"
         scales = perplexities or [max(1, k / 3)]
-        return Sample.of(self.searched, k, self.metric.power, scales, 2 if is_squared else 1, context)
+        return Sample.of(
+            self.searched, k, self.metric.power, scales, 2 if self.metric.is_squared else 1, context
+        )
 
     def nearest(
         self, queries: Points | None, rows: range, k: int, kernels: Kernels, advance: Advance
