@@ -7,8 +7,11 @@ import inspect
 import json
 import pickle
 import pkgutil
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -77,7 +80,37 @@ def timeline(X: np.ndarray, labels: np.ndarray) -> Timeline:
     return steps
 
 
+def larger_models(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[str, TorchTSNE]]:
+    """Yield models of enough samples for the approximate search to have several cells."""
+
+    def model(**parameters: Any) -> TorchTSNE:
+        return TorchTSNE(perplexity=3, neighbors="approximate", random_state=0, **parameters)
+
+    yield "updated", model(target_weight=0.5, density_weight=0.5).fit(X[:-60], labels[:-60]).update(X[-60:])
+    yield "numeric", model(target_weight=0.5, metric="cosine", pca_components=4).fit(X, X[:, 0])
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder, "X.npy"), X)
+        with mock.patch("torch_tsne.core.keeping.plainly_fits", return_value=False):  # X stays in its file
+            yield "mapped", model().fit(np.load(path, mmap_mode="r"))
+
+
+def write_larger_models() -> None:
+    X, labels = make_blobs(rows=520, columns=6)
+    expected = {"new": X[480:]}
+    for name, model in larger_models(X[:480], labels[:480]):
+        write(f"pickle-v{VERSION}-{name}.pkl", pickle.dumps(model))
+        model.save(DATA / f"model-v{VERSION}-{name}.pt")
+        found = {
+            "embedding": model.embedding_,
+            "placed": model.transform(X[480:]),
+            "novelty": model.novelty(X[480:]),
+        }
+        expected |= {f"{name}_{key}": value for key, value in found.items()}
+    np.savez_compressed(DATA / f"larger-v{VERSION}.npz", **expected)
+
+
 def main() -> None:
+    write_larger_models()
     X, labels = make_blobs(rows=60, columns=6)
     expected: dict[str, Any] = {"X": X[:48], "labels": labels[:48]}
     recorder = plot.Recorder()

@@ -130,6 +130,19 @@ def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
     assert_good_map(pickle.loads(pickle.dumps(model)).fit_transform(X[:48], labels), labels, least=0.9)
 
 
+@pytest.mark.parametrize("kind", ["save", "pickle"])
+@pytest.mark.parametrize("case", ["updated", "numeric", "mapped"])
+@pytest.mark.parametrize("version", VERSIONS[2:])
+def test_a_model_with_an_approximate_search_places_samples_where_it_did(version, case, kind):
+    expected, path = np.load(DATA / f"larger-v{version}.npz"), DATA / f"model-v{version}-{case}.pt"
+    model = (TorchTSNE.load(path) if kind == "save" else unpickled(case, version)).set_params(device="cpu")
+    embedding, new = expected[f"{case}_embedding"], expected["new"]
+    assert_array_equal(model.embedding_, embedding)
+    assert_allclose(model.transform(new), expected[f"{case}_placed"], atol=1e-3 * np.ptp(embedding))
+    assert_allclose(model.novelty(new), expected[f"{case}_novelty"], rtol=1e-3)
+    assert_good_map(model.update(new).embedding_, np.arange(520) % 4, least=0.9)
+
+
 @pytest.mark.parametrize("version", VERSIONS[1:])
 def test_an_unfitted_estimator_keeps_its_long_links(version, expected):
     model = clone(unpickled("unfitted", version)).fit(expected["X"])
