@@ -1,7 +1,7 @@
 """What MPS lacks, gets wrong or cannot repeat in some torch from 2.4 to 2.13.
 
-The operations are those that the macOS wheels of both 2.4.0 and 2.13.0 register for MPS, less those for neural
-networks. The other rules come from `aten/src/ATen/native/mps/operations` and from torch's issue tracker.
+The operations are those that the macOS wheels of both 2.4.0 and 2.13.0 register for MPS, with only the commonest
+layers of neural networks. The other rules come from `aten/src/ATen/native/mps/operations` and from torch's issue tracker.
 """
 
 import torch
@@ -19,13 +19,17 @@ NATIVE = """
     sign signbit sin softmax sort sqrt std std_mean sub sum tan tanh threshold threshold_backward topk trace tril triu
     trunc unique2 unique_consecutive var var_mean where xlogy zero
 """
+LAYERS = """
+    adaptive_avg_pool2d avg_pool2d convolution gelu max_pool2d_with_indices native_batch_norm native_layer_norm
+    upsample_bilinear2d upsample_nearest2d
+"""
 # Torch builds these from the ones above, for every device.
 COMPOSITE = """
     clone copy empty_like euclidean_dist full full_like index_put isinf logsumexp mv new_empty
     new_empty_strided new_full new_ones new_zeros ones ones_like rsub scalar_tensor select_backward
     slice_backward squeeze stack to_copy unsafe_view zeros zeros_like
 """
-AVAILABLE = set((NATIVE + COMPOSITE).split())
+AVAILABLE = set((NATIVE + LAYERS + COMPOSITE).split())
 # Parts of these pass integers through int32 or float32. `unique` turns any int64 into an int32.
 ORDERING = {"sort", "topk", "unique2", "unique_consecutive"}
 EXACT_IN_FLOAT32 = 2**24
@@ -43,6 +47,10 @@ def check(operation, name, arguments, keywords, tensors):
             raise RuntimeError("cdist holds all the differences at once on MPS")
     elif name == "constant_pad_nd":
         raise RuntimeError("pad can lose the values on MPS, from 65,536 of them on")
+    elif name == "adaptive_avg_pool2d":
+        sides = list(zip(tensors[0].shape[-2:], arguments[1], strict=True))
+        if any(old % new for old, new in sides) and any(new % old for old, new in sides):
+            raise RuntimeError(f"{name} needs sizes that divide on MPS, and got (from, to) = {sides}")
     elif name not in AVAILABLE:
         raise NotImplementedError(f"{name} is missing on MPS in torch 2.4, or is not known to be safe there")
     if not tensors:

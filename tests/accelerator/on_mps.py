@@ -39,6 +39,13 @@ def log(monkeypatch):
         (lambda i, x: torch.cdist(x.repeat(9, 1), x, 1), "all the differences"),
         (lambda i, x: torch.nn.functional.pad(i, (1, 0)), "lose the values"),
         (lambda i, x: i << 1, "missing"),
+        (lambda i, x: i >> 1, "missing"),
+        (lambda i, x: i.bitwise_right_shift_(1), "missing"),
+        (lambda i, x: torch.nn.functional.adaptive_avg_pool2d(x[None], (3, 2)), "sizes that divide"),
+        (
+            lambda i, x: torch.nn.functional.interpolate(x[None, None], (2, 4), mode="area"),
+            "sizes that divide",
+        ),
         (lambda i, x: i // 3, "float32"),
         (lambda i, x: x.T.sort(), "strides"),
         (lambda i, x: x.double(), "float64"),
@@ -47,6 +54,11 @@ def log(monkeypatch):
 def test_the_stand_in_refuses_what_mps_cannot_do(work, cause):
     with pytest.raises((RuntimeError, TypeError), match=cause):
         work(torch.arange(4, device=DEVICE), torch.ones(4, 2, device=DEVICE))
+
+
+def test_the_stand_in_pools_images_where_the_sizes_divide():
+    pooled = torch.nn.functional.adaptive_avg_pool2d(torch.arange(8.0, device=DEVICE).view(1, 4, 2), (2, 1))
+    assert pooled.tolist() == [[[1.5], [5.5]]]
 
 
 @pytest.mark.parametrize("name", RUNS)
