@@ -15,11 +15,11 @@ import numpy as np
 
 from scripts.benchmarking import scoring, sets
 from torch_tsne import TorchTSNE
-from torch_tsne.admission import build_index
 from torch_tsne.core.context import context_for
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.fit import fit
 from torch_tsne.inputs.validation import as_input
+from torch_tsne.memory_check import build_index
 from torch_tsne.plan import Plan, make_plan
 from torch_tsne.utils.isolation import isolate_torch_state
 

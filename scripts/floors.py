@@ -14,6 +14,7 @@ import torch
 
 from scripts.benchmarking.sets import named_set
 from torch_tsne import TorchTSNE
+from torch_tsne.affinities.joint import order_of
 from torch_tsne.objective.fft import FFTRepulsion
 
 PRODUCT_ROWS = 256  # the bare product is timed on a block of rows, and scaled up to all
@@ -35,7 +36,8 @@ def measure(X: np.ndarray, threads: int) -> dict[str, float]:
     model = TorchTSNE(device="cpu", method="fft", random_state=0).fit(X)
     mesh, graph = model.module_.objective.repulsion, model.module_.objective.attraction.graph
     assert isinstance(mesh, FFTRepulsion)
-    P, y = graph.share, graph.order.inward(model.module_.coordinates.detach())
+    model.module_()  # which chooses the grid
+    P, y = graph.share, order_of(model.affinities_).inward(model.module_.coordinates.detach())
     points, padded = torch.from_numpy(X), torch.rand([2 * length for length in mesh.far.grid.shape])
     scores, gaps = torch.empty(PRODUCT_ROWS, len(X)), torch.rand(len(X), 90)
     product = seconds(lambda: torch.mm(points[:PRODUCT_ROWS], points.T, out=scores))

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.affinities.joint import graph_of
+from torch_tsne.affinities.joint import graph_of, order_of
 from torch_tsne.core.constraints import check_method, check_parameters
 from torch_tsne.core.order import Order
 from torch_tsne.core.threads import resolve_threads
@@ -99,7 +99,7 @@ class TSNEEmbedding(nn.Module):
                 "starts": rows.starts,
                 "columns": rows.columns,
                 "values": rows.values.to(start.dtype),
-                "order": graph.order.rows,
+                "order": order_of(P).rows,
             }
         for name, buffer in buffers.items():
             self.register_buffer(f"_{name}", buffer, persistent=False)
@@ -108,8 +108,8 @@ class TSNEEmbedding(nn.Module):
 
     @classmethod
     def of(cls, P: Affinities, init: Tensor, options: dict[str, Any]) -> "TSNEEmbedding":
-        """Return the module that a fit trains. Every rank starts from rank 0's coordinates."""
-        module = cls(P, graph_of(P).comm.broadcast(init), **options)
+        """Return the module that holds a fit's result."""
+        module = cls(P, init, **options)
         module._knows_cost = True  # a fit warns before any work
         return module
 
@@ -118,7 +118,7 @@ class TSNEEmbedding(nn.Module):
         wants_graph = torch.is_grad_enabled()
         with isolate_torch_state(grad=wants_graph):
             objective = self.objective
-            y = objective.attraction.graph.order.inward(self.coordinates).contiguous()
+            y = Order(self._order).inward(self.coordinates).contiguous()
             objective.adapt(y.detach(), moving=False)
             if self.gradient == "autograd" and wants_graph:
                 return objective.value(y)[0]
@@ -126,10 +126,10 @@ class TSNEEmbedding(nn.Module):
 
     def compute_gradient(self, exaggeration: float, with_kl: bool) -> Tensor | None:
         """Do what `self().backward()` does, with exaggeration and on the present FFT grid. Return the KL if wanted."""
-        attraction = self.objective.attraction
-        y = attraction.graph.order.inward(self.coordinates.detach()).contiguous()
+        attraction, order = self.objective.attraction, Order(self._order)
+        y = order.inward(self.coordinates.detach()).contiguous()
         found = getattr(self.objective, self.gradient)(y, exaggeration)
-        self.coordinates.grad = attraction.graph.order.outward(found.gradient)
+        self.coordinates.grad = order.outward(found.gradient)
         return attraction.divergence(attraction.energy(y), found.repelled).detach() if with_kl else None
 
     @property
@@ -142,12 +142,6 @@ class TSNEEmbedding(nn.Module):
     def reset_objective(self) -> None:
         """Forget the FFT grids of earlier calls, so that the next is that of a new module."""
         self._cached = None
-
-    def resolved_method(self) -> str:
-        """Return the method that the repulsion uses where the module is now."""
-        y = self.coordinates
-        kernels = select_kernels(self.backend, y.device, 1)
-        return resolve_forces(self, y.shape, kernels, y.device).method
 
     def _make_objective(self) -> Objective:
         y = self.coordinates
@@ -165,7 +159,7 @@ class TSNEEmbedding(nn.Module):
         if not self._knows_cost:
             warn_if_quadratic(self, y.shape, kernels, y.device)
             self._knows_cost = True
-        graph = Graph(P, len(y), Order(self._order), self._comm, self._conditional_entropy)
+        graph = Graph(P, len(y), self._comm, self._conditional_entropy)
         return Objective.of(graph, resolve_forces(self, y.shape, kernels, y.device), kernels)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -13,20 +13,18 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import legacy, storage
-from torch_tsne.admission import build_index
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, context_for, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.fit import Fitted, fit
-from torch_tsne.inputs.anchors import read_anchors
 from torch_tsne.inputs.batches import concatenated
-from torch_tsne.inputs.graph import read_graph
-from torch_tsne.inputs.ranks import join_ranks
+from torch_tsne.inputs.ranks import join_ranks, whole_anchors, whole_graph, whole_targets
 from torch_tsne.inputs.targets import read_targets
 from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, like_input
 from torch_tsne.kernels.similarity import dof_of
+from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors.index import Index
 from torch_tsne.neighbors.novelty import NEIGHBORS, novelty_of
 from torch_tsne.optimize.anchoring import Anchors
@@ -149,7 +147,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     module_ : TSNEEmbedding
         The module that was trained.
     report_ : Report
-        `device`, `backend`, `method`, `seconds`, `kl_history`, `neighbor_recall`, `affinity_recall` and `force_error`.
+        `device`, `backend`, `method`, `seconds`, `kl_history`, `neighbor_recall`, `affinity_recall`, `force_error` and
+        `restarted`.
     """
 
     def __init__(
@@ -302,8 +301,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             )
         with self._new_samples(X_new, self.random_state) as (_, new, context):
             last = self._last_embedding(len(self.embedding_), params, context, "update")
-            callbacks = Callbacks.of(self.embedding_, params, context.comm)
-            targets = read_targets(y, len(new), context.comm) if params.target_weight else None
+            callbacks = Callbacks.of(self.embedding_, params)
+            targets = read_targets(y, len(new)) if params.target_weight else None
             fitted = update(new, targets, self._index, last, params, context, callbacks)
             self.__dict__.update(self._attributes(fitted, self.embedding_))
         return self
@@ -349,22 +348,22 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             X, matrix, params, context, own_rows = join_ranks(
                 X, parameters, bool(resumes), knn_graph is not None
             )
-        with isolate_torch_state(threads=resolve_threads(params.n_jobs)), context.comm.lending():
+        with isolate_torch_state(threads=resolve_threads(params.n_jobs)), context.comm.remote_reads():
             own = len(range(len(matrix))[own_rows])
-            places = read_anchors(anchors, len(matrix), own, params.n_components, context)
+            places = whole_anchors(anchors, len(matrix), own, params.n_components, context)
             held = None if places is None else Anchors(places, params.anchor_weight)
             if resumes and anchors is None:
                 last = self._last_embedding(len(matrix), params, context, "warm_start=True")
                 held = Anchors(last, params.anchor_weight, self.kl_divergence_)
                 if self._was_stopped:  # an unfinished embedding is worth starting from, and not holding
                     held = Anchors(last, 0.0)
-            targets = read_targets(y, own, context.comm) if params.target_weight else None
-            plan = make_plan(params, matrix, context, held)
+            targets = whole_targets(y, own, context.comm) if params.target_weight else None
+            with context.comm.shared_errors():
+                plan = make_plan(params, matrix, context, held, targets)
             if knn_graph is not None:
-                knn_graph = read_graph(knn_graph, matrix, own_rows, params.metric, context.comm)
+                knn_graph = whole_graph(knn_graph, matrix, own_rows, params.metric, context.comm)
             index = index or build_index(matrix, plan, context, knn_graph)
-            index = index.guided(targets, params.target_weight, context)
-            fitted = fit(index, plan, context, Callbacks.of(X, params, context.comm))
+            fitted = fit(index, plan, context, Callbacks.of(X, params))
             self._keep(X, matrix, fitted)
         return own_rows
 

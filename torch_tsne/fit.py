@@ -1,4 +1,8 @@
-"""The stages of a fit, in order."""
+"""The stages of a fit, in order.
+
+The search puts near samples near in memory, and all that reads neighbours or P keeps its order of rows. What reads the
+features keeps the caller's. Values pass between the two here, and nowhere else in a fit.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,43 +10,34 @@ from torch import Tensor
 
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.density import DENSITY_NEIGHBORS, with_density
-from torch_tsne.affinities.joint import Conditional, graph_of, reachable_perplexities
-from torch_tsne.affinities.long_links import Table, link_tables, mixed
+from torch_tsne.affinities.joint import Conditional, graph_of, order_of, reachable_perplexities
+from torch_tsne.affinities.long_links import Table, group_tables, mixed, walk_table
 from torch_tsne.core.context import Context
 from torch_tsne.embedding import TSNEEmbedding
-from torch_tsne.initialization import initial_embedding, subsample
+from torch_tsne.initialization import initial_embedding, spectral_start, subsample
 from torch_tsne.neighbors import Neighbors
-from torch_tsne.neighbors.copies import warn_of_copies
+from torch_tsne.neighbors.copies import reaches_of, warn_of_copies
 from torch_tsne.neighbors.index import Index, Space
-from torch_tsne.neighbors.novelty import all_radii, fitted_radii
+from torch_tsne.neighbors.novelty import has_radii, radii_of
 from torch_tsne.objective import Objective
 from torch_tsne.optimize import self_check
 from torch_tsne.optimize.anchoring import anchored
 from torch_tsne.optimize.callbacks import NO_CALLBACKS, Callbacks
-from torch_tsne.optimize.loop import History, optimize
-from torch_tsne.optimize.repair_init import repair_init
+from torch_tsne.optimize.loop import Descent, Problem, optimize
+from torch_tsne.optimize.repair_init import repaired
 from torch_tsne.optimize.self_check import check_affinities, check_gradient, check_neighbors
 from torch_tsne.plan import Plan
 from torch_tsne.results import Report
 
 
 @dataclass(frozen=True)
-class Survey:
+class NeighborStats:
     """What a fit keeps of the neighbours, which are as large as P."""
 
     P: Affinities
     perplexities: tuple[float, ...]
     recalls: tuple[float, float]  # of the neighbours, and of the affinities
     radii: Tensor | None  # for `novelty`
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What is to be minimised, from where."""
-
-    objective: Objective
-    start: Tensor  # in the caller's order
-    survey: Survey
 
 
 @dataclass(frozen=True)
@@ -58,62 +53,73 @@ class Fitted:
 
 def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS) -> Fitted:
     """Embed the index's samples."""
-    with context.comm.lending():
-        problem = pose(index, plan, context)
-        index = index.kept(problem.survey.radii, context)
-    fitted = solve(problem, index, plan, context, callbacks)
-    del problem  # a file's samples are copied last, when the long links have left them room
-    return replace(fitted, index=index.private(context))
+    with context.comm.remote_reads():
+        index = index.guided(plan.targets, plan.target_weight, context)
+        problem, stats = build_problem(index, plan, context)
+        index = index.kept(stats.radii, context)
+    descent = solve(problem, stats.P, context, callbacks)
+    module = TSNEEmbedding.of(stats.P, descent.y, plan.module_options)
+    rate, report = problem.schedule.rate(0), _report(problem, descent, stats, plan, context)
+    del problem  # a file's samples are copied last, when the long links have freed their memory
+    index = index.private(context)
+    return Fitted(module, stats.P, index, stats.perplexities, rate, report, descent.was_stopped)
 
 
-def pose(index: Index, plan: Plan, context: Context) -> Problem:
-    """Return the objective and the start."""
-    survey, links, spreads, start = _survey(index, plan, context)
-    P = graph_of(survey.P)
-    graph = mixed(P, links, max(survey.perplexities), plan.links, context)
+def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, NeighborStats]:
+    """Return the objective, the start and the schedule, in P's order."""
+    stats, links, spreads, start = _from_neighbors(index, plan, context)
+    P, order = graph_of(stats.P), order_of(stats.P)
+    context = replace(context, order=order)
+    graph = mixed(P, links, max(stats.perplexities), plan.links, context)
     if spreads is not None:
-        graph = with_density(graph, spreads, plan.density_weight, context)
-    if start is None:
-        assert index.rows is not None
-        start = initial_embedding(index.rows, P, plan.start, context)
-    return Problem(Objective.of(graph, plan.forces, context.kernels), start, survey)
-
-
-def solve(
-    problem: Problem, index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS
-) -> Fitted:
-    """Minimise the objective."""
-    survey, objective, schedule = problem.survey, problem.objective, plan.schedule
-    module = TSNEEmbedding.of(survey.P, problem.start, plan.module_options)
+        graph = with_density(graph, order.inward(spreads), plan.density_weight, context)
+    start = spectral_start(P, plan.start.dimensions, context) if start is None else order.inward(start)
+    objective, kl = (Objective.of(each, plan.forces, context.kernels) for each in (graph, P))
+    problem = Problem(objective, kl, context.comm.broadcast(start), plan.schedule, plan.gradient)
     if plan.anchors is not None:
-        objective, schedule = anchored(module, objective, plan.anchors, schedule, context)
-    elif plan.start.method == "given" and schedule.early_steps:
-        repair_init(module, context)
-    history = optimize(module, objective, schedule, context, callbacks)
-    check_gradient(module, context)
-    report = _report(module, history, survey.recalls, context)
-    was_stopped = history[-1][0] < schedule.steps and callbacks.is_due(history[-1][0])
-    return Fitted(module, survey.P, index, survey.perplexities, schedule.rate(0), report, was_stopped)
+        problem = anchored(problem, replace(plan.anchors, places=order.inward(plan.anchors.places)), context)
+    elif plan.repairs_start:
+        problem = replace(problem, start=repaired(problem.start, kl, context))
+    return problem, stats
 
 
-def _survey(
+def solve(problem: Problem, P: Affinities, context: Context, callbacks: Callbacks = NO_CALLBACKS) -> Descent:
+    """Minimise the objective. The callbacks and the result have the coordinates in the caller's order."""
+    outward = order_of(P).outward
+    descent = optimize(problem, context, replace(callbacks, arrange=outward))
+    check_gradient(problem, descent.y, context)
+    return descent._replace(y=outward(descent.y))
+
+
+def _from_neighbors(
     index: Index, plan: Plan, context: Context
-) -> tuple[Survey, list[Table] | None, Tensor | None, Tensor | None]:
+) -> tuple[NeighborStats, list[Table] | None, Tensor | None, Tensor | None]:
     """Do all that needs the neighbours. Also return the long links, the radii for density, and any start.
 
     The peak of a fit's memory is here, so each large value goes as soon as nothing needs it.
     """
     k, neighbors = plan.search.n_neighbors, index.neighbors(plan.search, context)
-    check_neighbors(index, neighbors, context)
-    warn_of_copies(neighbors.distances, neighbors.order, max(plan.search.perplexities), context)
-    radii, recalls = fitted_radii(index, neighbors, context), (neighbors.recall, neighbors.affinity_recall)
-    spreads = all_radii(neighbors, index.metric, DENSITY_NEIGHBORS, context) if plan.density_weight else None
-    if index.guide is not None:
-        neighbors = index.guide.reweighted(neighbors, index.metric, None, context)
+    order, metric, perplexity = neighbors.order, index.metric, max(plan.search.perplexities)
+    ordered, recalls = replace(context, order=order), (neighbors.recall, neighbors.affinity_recall)
+
+    def of_all(values: Tensor) -> Tensor:
+        return order.outward(context.comm.all_gather_rows(values))
+
+    check_neighbors(index, neighbors, order.rows_at, plan.search.mode, context)
+    warn_of_copies(of_all(reaches_of(neighbors.distances, perplexity)), min(k, perplexity), context)
+    radii = of_all(radii_of(neighbors, metric)).cpu() if has_radii(index, neighbors) else None
+    spreads = of_all(radii_of(neighbors, metric, count=DENSITY_NEIGHBORS)) if plan.density_weight else None
+    if (guide := index.guide) is not None:
+        predictions = order.inward(guide.predictions.to(context.device))
+        neighbors = guide.reweighted(neighbors, metric, context.comm.own(predictions), predictions)
     perplexities = reachable_perplexities(plan.search.perplexities, neighbors, context)
 
-    space = index.space(neighbors)
-    links = link_tables(neighbors, space, max(perplexities), plan.links, context)
+    space, links = index.space(neighbors), None
+    if plan.links is not None:
+        links = [walk_table(neighbors, max(perplexities), plan.links, ordered)]
+        links += [
+            Table(order.renumbered(ends), share) for ends, share in group_tables(space, plan.links, context)
+        ]
     start = _start_from_samples(space, neighbors, plan, context)
     neighbors = replace(neighbors, sketch=None)
     del space
@@ -124,32 +130,42 @@ def _survey(
     P = conditional.joint()
     if checked is not None:
         check_affinities(graph_of(P), checked, k, perplexities, context)
-    return Survey(P, perplexities, recalls, radii), links, spreads, start
+    return NeighborStats(P, perplexities, recalls, radii), links, spreads, start
 
 
 def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> Tensor | None:
-    """Return the initial coordinates in the caller's order, or None if they are not made from the samples."""
-    if plan.start.method not in ("pca", "shaped"):
+    """Return the initial coordinates in the caller's order, or None if they are made from P."""
+    if plan.start.method == "spectral":
         return None
     if plan.subsample is None:
-        return initial_embedding(space.samples, None, plan.start, context)
+        return initial_embedding(space.samples, plan.start, context)
     with context.stage("start", neighbors.n) as bar:
-        quiet = replace(context, verbose=False, seconds={})
+        quiet, order = replace(context, verbose=False, seconds={}), neighbors.order
         chosen = context.shuffled("subsample", neighbors.n, subsample.SIZE)
         index = Index(space.samples.take(chosen), space.metric, is_private=True)
-        small = solve(pose(index, plan.subsample, quiet), index, plan.subsample, quiet)
-        hosts = subsample.hosts(chosen, space, neighbors, index, plan.search.mode, quiet)
-        bar.update(neighbors.n)
-        return subsample.jittered(small.module.coordinates.detach(), hosts, context)
-
-
-def _report(
-    module: TSNEEmbedding, history: History, recalls: tuple[float, float], context: Context
-) -> Report:
-    method, error, objective = module.resolved_method(), 0.0, module.objective
-    if method in ("fft", "barnes_hut"):
-        error = objective.repulsion.force_error(
-            objective.attraction.graph.order.inward(module.coordinates.detach())
+        problem, stats = build_problem(index, plan.subsample, quiet)
+        y = solve(problem, stats.P, quiet).y
+        hosts = subsample.nearest_by_hops(
+            order.inward(subsample.numbered(chosen, neighbors.n)), neighbors, quiet
         )
-    where = str(context.device), context.kernels.name
-    return Report(*where, method, context.seconds, history, recalls[0], error, recalls[1])
+        start = subsample.on_hosts(y, order.outward(hosts), space, index, plan.search.mode, quiet)
+        bar.update(neighbors.n)
+        return start
+
+
+def _report(problem: Problem, descent: Descent, stats: NeighborStats, plan: Plan, context: Context) -> Report:
+    method, error = plan.forces.method, 0.0
+    if method in ("fft", "barnes_hut"):
+        y = order_of(stats.P).inward(descent.y)
+        error = problem.kl.at(y).repulsion.force_error(y)
+    return Report(
+        device=str(context.device),
+        backend=context.kernels.name,
+        method=method,
+        seconds=context.seconds,
+        kl_history=descent.history,
+        neighbor_recall=stats.recalls[0],
+        force_error=error,
+        affinity_recall=stats.recalls[1],
+        restarted=problem.restarted,
+    )

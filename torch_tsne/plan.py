@@ -12,6 +12,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.embedding import MODULE_OPTIONS
 from torch_tsne.initialization import Start, given_start, subsample
+from torch_tsne.inputs.targets import Targets
 from torch_tsne.neighbors import resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
@@ -25,20 +26,31 @@ class Plan:
     links: Links | None
     density_weight: float
     start: Start
+    repairs_start: bool  # whether a given start may be shrunk, and its outliers moved in
     forces: Forces
     schedule: Schedule
-    module_options: dict[str, Any]
+    gradient: str
+    module_options: dict[str, Any]  # as the caller gave them, for the fitted module
+    targets: Targets | None = None
+    target_weight: float = 0.0
     anchors: Anchors | None = None
     subsample: "Plan | None" = None  # if there is one, its fit replaces `start`
 
 
-def make_plan(params: TSNEParams, X: Matrix, context: Context, anchors: Anchors | None = None) -> Plan:
+def make_plan(
+    params: TSNEParams,
+    X: Matrix,
+    context: Context,
+    anchors: Anchors | None = None,
+    targets: Targets | None = None,
+) -> Plan:
     """Return the plan for X. What is wrong with it, or will be slow, is said here, before any work."""
     n, d = X.shape
     is_sparse = X.is_sparse and params.pca_components is None
     searched = n, min(d, params.pca_components or d)
     is_placed = anchors is not None and (anchors.is_update or not anchors.is_mostly_free)
     plan = _plan(replace(params, init="pca") if is_placed else params, searched, is_sparse, context)
+    plan = replace(plan, targets=targets, target_weight=params.target_weight)
     feasible_perplexities(params.perplexity, n)
     warn_if_quadratic(params, (n, params.n_components), context.kernels, context.device)
     # Where the distances are slow to compute, a subsample would not pay.
@@ -48,7 +60,7 @@ def make_plan(params: TSNEParams, X: Matrix, context: Context, anchors: Anchors 
     if anchors is not None:  # they do a subsample's work
         resumed = make_schedule(params, n, OPENED) if is_opened else None
         start = Start("random", params.n_components) if anchors.is_update else plan.start
-        return replace(plan, start=start, anchors=replace(anchors, resumed=resumed))
+        return replace(plan, start=start, repairs_start=False, anchors=replace(anchors, resumed=resumed))
     if not is_opened:
         return plan
     unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
@@ -69,21 +81,26 @@ def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: 
     perplexities = feasible_perplexities(params.perplexity, n, warn=False)
     k = neighbor_count(perplexities, n, None if params.method == "exact" else "auto")
     mode = resolve_mode(params.neighbors, shape, is_sparse, k, params.metric, context)
-    return Plan(
-        SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
-        links,
-        params.density_weight,
+    start, schedule = (
         _start(params, n, is_linked, context),
-        resolve_forces(params, (n, params.n_components), context.kernels, context.device),
         make_schedule(params, n, LINKED if is_linked else TEXTBOOK),
-        {name: getattr(params, name) for name in MODULE_OPTIONS},
+    )
+    return Plan(
+        search=SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
+        links=links,
+        density_weight=params.density_weight,
+        start=start,
+        repairs_start=start.method == "given" and schedule.early_steps > 0,
+        forces=resolve_forces(params, (n, params.n_components), context.kernels, context.device),
+        schedule=schedule,
+        gradient=params.gradient,
+        module_options={name: getattr(params, name) for name in MODULE_OPTIONS},
     )
 
 
 def _start(params: TSNEParams, n: int, is_linked: bool, context: Context) -> Start:
     if not isinstance(params.init, str):
-        with context.comm.shared_errors():
-            given = given_start(params.init, n, params.n_components, context.device, context.dtype)
+        given = given_start(params.init, n, params.n_components, context.device, context.dtype)
         return Start("given", params.n_components, given)
     if params.init == "pca" and params.metric.is_precomputed:
         return Start("spectral", params.n_components)

@@ -47,6 +47,8 @@ class Report:
     affinity_recall : float or None
         The share of the exact p(j|i) that lies on the neighbours that the search found, for the same samples. It is
         None for a model that was fitted with an approximate search by version 0.1.
+    restarted : bool
+        Whether a warm fit found its anchors too unlike the new features, gave them up and began afresh.
     """
 
     device: str
@@ -57,6 +59,7 @@ class Report:
     neighbor_recall: float
     force_error: float
     affinity_recall: float | None = None
+    restarted: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(

@@ -87,7 +87,10 @@ def place(
     neighbors = index.query(queries, min(count, len(y)), mode, context)
     warn_if_novel(neighbors, index, mode, context)
     if index.guide is not None:
-        neighbors = index.guide.reweighted(neighbors, index.metric, queries, context)
+        own, theirs = (
+            each.to(context.device) for each in (index.guide.probe(queries), index.guide.predictions)
+        )
+        neighbors = index.guide.reweighted(neighbors, index.metric, own, theirs)
     nearest_points, mean_sum = _nearest_points(y, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
 
     def block(start: int, stop: int) -> Tensor:

@@ -7,13 +7,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.admission import require_room_for
 from torch_tsne.core.context import Context
 from torch_tsne.core.keeping import Extended, plainly_fits
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.targets import Targets
+from torch_tsne.memory_check import check_memory
 from torch_tsne.neighbors.index import Index
 from torch_tsne.neighbors.novelty import JUDGED, NEIGHBORS, warn_if_novel
 from torch_tsne.optimize.anchoring import Anchors
@@ -40,12 +40,12 @@ def update(
     rows = _joined(index.rows, new, context.device)
     places = torch.cat([y, y.new_full((len(new), y.shape[1]), math.nan)])
     params = replace(params, metric=index.metric, pca_components=None)
-    plan = make_plan(params, rows, context, Anchors(places, params.anchor_weight, is_update=True))
-    require_room_for(rows, plan, context)
     if targets is not None:
         targets = (index.guide.targets if index.guide else Targets.unlabelled(len(y))).followed_by(targets)
+    plan = make_plan(params, rows, context, Anchors(places, params.anchor_weight, is_update=True), targets)
+    check_memory(rows, plan, context)
     grown = replace(index, rows=rows, radii=None, is_private=rows.file is None, stamp=None)
-    return fit(grown.guided(targets, params.target_weight, context), plan, context, callbacks)
+    return fit(grown, plan, context, callbacks)
 
 
 def _joined(old: Matrix, new: Matrix, device: torch.device) -> Matrix:

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import cKDTree
 
 from tests.samples import assert_good_map, make_blobs, make_noise
-from tests.stages import dense, posed
+from tests.stages import dense, problem_of
 from torch_tsne import TorchTSNE
 
 LABELS = np.arange(400) % 2
@@ -44,7 +44,7 @@ def test_the_radii_of_digits_show_and_transform_still_works(digits):
 
 
 def test_what_attracts_is_still_a_joint_distribution(small_blocks):
-    graph = dense(posed(X, density_weight=1).objective.attraction.graph)
+    graph = dense(*problem_of(X, density_weight=1))
     assert_allclose(graph, graph.T, rtol=1e-5)
     assert graph.sum() == pytest.approx(1, abs=1e-5)
 

@@ -16,16 +16,17 @@ from sklearn.neighbors import kneighbors_graph
 
 from tests.formulas import kl_and_gradient, relative_error
 from tests.samples import assert_good_map, make_blobs, make_map, make_noise, to_numpy
-from tests.stages import dense, posed
+from tests.stages import dense, problem_of
 from torch_tsne import TorchTSNE
+from torch_tsne.affinities.joint import order_of
 
 X = make_noise(600, 4) * [1, 2, 3, 4] + [0, 3, 0, 5]
 
 
 def p_and_mixture(data=X, **options):
     """Return P and what attracts in its place, as dense matrices."""
-    problem = posed(data, **options)
-    return to_numpy(problem.survey.P.to_dense()), dense(problem.objective.attraction.graph)
+    problem, P = problem_of(data, **options)
+    return to_numpy(P.to_dense()), dense(problem, P)
 
 
 @pytest.mark.parametrize("options", [{}, {"neighbors": "approximate"}, {"backend": "torch"}], ids=str)
@@ -143,10 +144,10 @@ def test_units_and_offsets_do_not_change_the_links(change):
 @pytest.mark.parametrize("gradient", ["analytic", "autograd"])
 @pytest.mark.parametrize("options", [{"neighbors": "approximate"}, {"dof": 0.5, "backend": "torch"}], ids=str)
 def test_both_gradients_are_the_mixtures_and_the_kl_is_plain_ps(device, gradient, options):
-    objective, Y = posed(X[:200], device=device, **options).objective, make_map(200, 2, 20)
-    graph, dof = objective.attraction.graph, options.get("dof", 1)
-    found = getattr(objective, gradient)(graph.order.inward(Y.to(device)), 3.0).gradient
-    assert relative_error(graph.order.outward(found), kl_and_gradient(3 * dense(graph), Y, dof=dof)[1]) < 1e-4
+    (problem, P), Y = problem_of(X[:200], device=device, **options), make_map(200, 2, 20)
+    order, dof = order_of(P), options.get("dof", 1)
+    found = getattr(problem.objective, gradient)(order.inward(Y.to(device)), 3.0).gradient
+    assert relative_error(order.outward(found), kl_and_gradient(3 * dense(problem, P), Y, dof=dof)[1]) < 1e-4
     states = []
     model = TorchTSNE(
         max_iter=9, gradient=gradient, callbacks=states.append, callback_every=5, **options

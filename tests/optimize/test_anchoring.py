@@ -11,7 +11,7 @@ from torch import nn
 
 from tests.formulas import relative_error
 from tests.samples import assert_good_map, make_blobs, make_map, recall, to_numpy
-from tests.stages import posed
+from tests.stages import problem_of
 from torch_tsne import TorchTSNE
 from torch_tsne.objective.anchors import Springs
 
@@ -258,7 +258,9 @@ def partly(Y, every):
 @pytest.mark.parametrize("dimensions", [1, 2, 3, 5])
 @pytest.mark.parametrize("leeway", [0.0, np.inf], ids=["a fixed size", "any size"])
 def test_both_gradients_of_the_springs_agree_and_are_the_slope_of_their_value(dimensions, leeway, device):
-    free = posed(PIXELS[:80], perplexity=5, dtype="float64", n_components=dimensions, device=device).objective
+    free = problem_of(PIXELS[:80], perplexity=5, dtype="float64", n_components=dimensions, device=device)[
+        0
+    ].objective
     y, places = (make_map(80, dimensions, 20, seed).double().to(device) for seed in (0, 1))
     holds = (torch.arange(80, device=device)[:, None] % 3).double()
     held = replace(free, terms=(Springs(places + y, holds, leeway),))

@@ -10,7 +10,7 @@ from tests.samples import assert_good_map, make_blobs, make_noise
 from torch_tsne import TorchTSNE
 from torch_tsne.core.context import make_context
 from torch_tsne.optimize import loop as descent
-from torch_tsne.optimize.rescale import stretch, undo_collapse
+from torch_tsne.optimize.rescale import rescaling_factor, undo_collapse
 
 X, LABELS = make_blobs(800, clusters=20)
 
@@ -30,7 +30,7 @@ def gain_from_resizing(estimator):
 def unstretched(monkeypatch):
     def run(**options):
         with monkeypatch.context() as patch:
-            patch.setattr(descent, "stretch", lambda *_: 1.0)
+            patch.setattr(descent, "rescaling_factor", lambda *_: 1.0)
             return fit(**options)
 
     return run
@@ -61,11 +61,11 @@ def test_a_given_rate_an_exaggeration_below_one_and_textbook_early_exaggeration_
 def test_no_stretch_exceeds_the_limit_however_steep_the_slope(monkeypatch, weight):
     factors = []
 
-    def steeply(y, gradient, *rest):
-        factors.append(stretch(y, -y.sign(), *rest))
+    def steeply(slope, *rest):
+        factors.append(rescaling_factor(-1e6, *rest))
         return factors[-1]
 
-    monkeypatch.setattr(descent, "stretch", steeply)
+    monkeypatch.setattr(descent, "rescaling_factor", steeply)
     fit(global_weight=weight, max_iter=60)
     assert 1 < min(factors) <= max(factors) < (1.1 if weight else 1.5)
 

@@ -72,6 +72,7 @@ def first_steps_equal_one_process(rows=X, near_field=False, **parameters):
     model = Brief(distributed=True, **parameters)
     np.testing.assert_array_equal(model.fit_transform(own(rows)), own(model.embedding_))
     assert len(set(from_all((model.embedding_.tobytes(), model.kl_divergence_)))) == 1
+    model.module_()  # which chooses the grid
     assert not near_field or model.module_.objective.repulsion.layout.cutoff
     if alone is not None:
         assert_same_fit(model, alone)
@@ -196,6 +197,7 @@ def a_step_exchanges_the_gradient_the_grid_and_z_but_nothing_of_p():
     for method in ("exact", "barnes_hut"):
         np.testing.assert_equal(fourth_step(method=method)[1], [2, gradient_and_z])
     model, found = fourth_step(method="fft", init=WIDE_START[:, :2], learning_rate=1e-9)
+    model.module_()  # which chooses the grid
     nodes = np.prod(model.module_.objective.repulsion.layout.shape)
     np.testing.assert_equal(found, [3, gradient_and_z + 4 * nodes])
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torch_tsne.affinities.joint import Affinities, Conditional, neighbor_count, reachable_perplexities
-from torch_tsne.affinities.room import require_room
+from torch_tsne.affinities.memory import require_memory
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
@@ -75,7 +75,7 @@ def joint_probabilities(
         perplexities = feasible_perplexities(perplexity, len(matrix))
         k = neighbor_count(perplexities, len(matrix), n_neighbors)
         mode = resolve_mode(neighbors, matrix.shape, matrix.is_sparse, k, measure, context)
-        require_room(matrix, SearchPlan(measure, None, k, perplexities, mode), context)
+        require_memory(matrix, SearchPlan(measure, None, k, perplexities, mode), context)
         found = replace(find_neighbors(matrix, k, measure, mode, context, perplexities), sketch=None)
         conditional = Conditional(found, k, reachable_perplexities(perplexities, found, context), context)
         del found

@@ -1,15 +1,12 @@
 """Letting density show. Each σ adapts to it, which hides it; a stronger pull where it is high restores it."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
-from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import nonzero, precise_sum, take_rows
+from torch_tsne.utils.tensors import take_rows
 
 DENSITY_NEIGHBORS = 30  # whose mean distance is a sample's radius
 STRENGTH = 0.5  # c at a weight of 1; measured on images and cells, by the correlation of radii and the neighbours kept
@@ -28,7 +25,7 @@ def with_density(graph: Graph, radii: Tensor, weight: float, context: Context) -
     logs, ordered, tail = usable.log(), usable.sort().values, len(usable) // 100
     z = (radii.clamp(ordered[tail], ordered[-1 - tail]).log() - logs.mean()) / logs.std().clamp(*UNITS)
     factors = torch.exp((-STRENGTH * weight * z).clamp(-MOST_EXPONENT, MOST_EXPONENT))
-    factors, rows = graph.order.inward(factors.to(context.dtype)), graph.share
+    factors, rows = factors.to(context.dtype), graph.share
     values = torch.empty_like(rows.values)
 
     def block(start: int, stop: int) -> None:
@@ -41,5 +38,4 @@ def with_density(graph: Graph, radii: Tensor, weight: float, context: Context) -
     in_parallel_blocks(
         range(len(rows.rows)), 32 * len(values) // max(1, len(rows.rows)), context.device, block
     )
-    values /= nonzero(context.comm.all_reduce(precise_sum(values)))
-    return replace(graph, share=SparseRows(rows.starts, rows.columns, values, rows.first))
+    return graph.with_weights(values)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from typing import Any
 
 import scipy.sparse as sp
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne import legacy
-from torch_tsne.affinities.graph import Graph
+from torch_tsne.affinities.graph import Graph, Symmetrizer
 from torch_tsne.calibration import calibrate, listed
 from torch_tsne.core.context import Context
 from torch_tsne.core.order import Order
@@ -57,7 +56,7 @@ class Affinities:
         return f"Affinities(n={len(self)}, entries={len(self._rows.values)}, device='{self.sigmas.device}')"
 
     def _entries(self) -> tuple[Tensor, Tensor]:
-        order, rows = Order(self._order), self._rows
+        order, rows = order_of(self), self._rows
         return order.rows_at(rows.entry_rows() + rows.first), order.rows_at(rows.columns.long())
 
     def to_dense(self) -> Tensor:
@@ -88,7 +87,11 @@ def neighbor_count(perplexities: Sequence[float], n: int, n_neighbors: int | str
 
 
 def graph_of(P: Affinities) -> Graph:
-    return Graph(P._rows, len(P), Order(P._order), P._comm, P._conditional_entropy)
+    return Graph(P._rows, len(P), P._comm, P._conditional_entropy)
+
+
+def order_of(P: Affinities) -> Order:
+    return Order(P._order)
 
 
 def reachable_perplexities(
@@ -168,15 +171,11 @@ class Conditional:
     """
 
     def __init__(self, neighbors: Neighbors, k: int, perplexities: Sequence[float], context: Context) -> None:
-        self.n, self.order, self.recall, self.context = (
-            neighbors.n,
-            neighbors.order,
-            neighbors.recall,
-            context,
-        )
+        self.n, self.order, self.recall = neighbors.n, neighbors.order, neighbors.recall
+        self.context = context
         with context.stage("affinities", len(neighbors.distances)) as bar:
             conditional, facts = _conditional(neighbors, k, perplexities, context, bar.update)
-            self._transposed = context.kernels.transpose(conditional, self.n)
+            self._sum = Symmetrizer(conditional, self.n, context)
             facts = self.order.outward(context.comm.all_gather_rows(facts))
             self.sigmas, self.reached = (
                 part.squeeze(1).to(context.dtype) for part in facts[:, :-1].chunk(2, dim=1)
@@ -185,13 +184,8 @@ class Conditional:
 
     def joint(self) -> Affinities:
         """Return P = C + Cᵀ, which uses C up."""
-        kernels, comm, share = self.context.kernels, self.context.comm, self.context.comm.share(self.n)
-        with replace(self.context, verbose=False).stage("affinities", len(share)):
-            # Transposing twice sorts each row's columns, as adding needs.
-            conditional = kernels.transpose(self._transposed, self.n).section(share.start, share.stop)
-            parts = comm.all_to_all(self._transposed)
-            del self._transposed
-            transposed = reduce(kernels.add, parts)
-            del parts
-            joint = kernels.add(conditional, transposed)
-        return Affinities(self.sigmas, self.reached, self.recall, joint, self.order.rows, self.entropy, comm)
+        with replace(self.context, verbose=False).stage("affinities", self.n):
+            joint = self._sum.total()
+        return Affinities(
+            self.sigmas, self.reached, self.recall, joint, self.order.rows, self.entropy, self.context.comm
+        )

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.admission import build_index
 from torch_tsne.core.context import context_for
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.estimator import TorchTSNE
 from torch_tsne.inputs.validation import as_input
+from torch_tsne.memory_check import build_index
 from torch_tsne.plan import make_plan
 from torch_tsne.utils.isolation import isolate_torch_state
 

@@ -1,7 +1,7 @@
 """What every stage needs to know: where it runs, with which kernels, from which seed."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tsne.core.order import Order
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
@@ -29,16 +30,25 @@ class Context:
     comm: Communicator = SINGLE_PROCESS
     seconds: dict[str, float] = field(default_factory=dict)
     announced: set[str] = field(default_factory=set)
+    order: Order = field(default_factory=Order)  # in which the stage holds the samples
 
     def generator(self, purpose: str) -> torch.Generator:
         """Return a private CPU generator. Each purpose has its own stream, the same for every device."""
         state = np.random.SeedSequence([self.seed, *purpose.encode()]).generate_state(1)
         return torch.Generator(CPU).manual_seed(int(state[0]))
 
+    def per_sample(self, purpose: str, draw: Callable[[torch.Generator], Tensor]) -> Tensor:
+        """Return a row of random numbers for each sample, on the device.
+
+        A sample gets the same ones in any order of rows, or each refit's new search would move the embedding.
+        """
+        return self.order.inward(draw(self.generator(purpose)).to(self.device))
+
     def normal(self, purpose: str, *shape: int) -> Tensor:
-        """Return standard normal noise on the device."""
-        noise = torch.randn(shape, generator=self.generator(purpose), device=CPU, dtype=torch.float32)
-        return noise.to(self.device, self.dtype)
+        """Return standard normal noise, with a row for each sample."""
+        return self.per_sample(
+            purpose, lambda source: torch.randn(shape, generator=source, device=CPU, dtype=torch.float32)
+        ).to(self.dtype)
 
     def shuffled(self, purpose: str, n: int, most: int) -> Tensor:
         """Return at most `most` distinct samples out of n, on the device."""

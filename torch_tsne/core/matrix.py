@@ -36,8 +36,8 @@ def _as_tensor(array: np.ndarray, otherwise: torch.dtype) -> Tensor:
 class Matrix:
     """Samples that stay where the caller has them, to be read in blocks and never written."""
 
-    # A tensor, a NumPy array or memory map, a SciPy CSR array with sorted, distinct columns, or anything with a shape
-    # and a torch dtype that gives its rows as a tensor, as a Spread does.
+    # A tensor, a NumPy array or memory map, a SciPy CSR array with sorted, distinct columns, a Spread, or anything
+    # with a shape and a torch dtype that gives its rows as a tensor.
     source: Any
 
     @property
@@ -94,21 +94,24 @@ class Matrix:
         """
         if widest_float(device).itemsize < self.dtype.itemsize:
             device = CPU
-        block = self.source[rows]
+        block = self._rows(rows)
         if not isinstance(block, Tensor):
             block = _as_tensor(block.toarray() if self.is_sparse else block, self.dtype)
         return block.to(device, self.dtype).contiguous()
 
     def stored(self, rows: slice = slice(None)) -> Tensor:
         """Return dense samples where they are, in their own type if torch has it. They may be the caller's memory."""
-        block = self.source[rows]
+        block = self._rows(rows)
         return block if isinstance(block, Tensor) else _as_tensor(block, self.dtype)
 
     def take(self, rows: Tensor) -> "Matrix":
         """Return a copy of the samples with these indices."""
         if isinstance(self.source, Tensor):
             return Matrix(take_rows(self.source, rows.to(self.home)))
-        return Matrix(self.source[rows.cpu().numpy()])
+        return Matrix(self._rows(rows.cpu().numpy()))
+
+    def _rows(self, rows: Any) -> Any:
+        return self.source.fetch(rows) if isinstance(self.source, Spread) else self.source[rows]
 
     def view(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
         """Return all samples as a contiguous tensor of that type on the device, if that needs no copy."""
@@ -189,7 +192,7 @@ class Matrix:
 
 
 def spread(part: Matrix, comm: Communicator, device: torch.device) -> Matrix:
-    """Return the dense samples of all ranks, in rank order. Each keeps its part, and lends it through the device."""
+    """Return the dense samples of all ranks, in rank order. Each keeps its part, and serves it on the device."""
     if comm.size == 1:
         return part
     own = (part.shape[1], part.stored(slice(1)).dtype, part.dtype, *part.bounds) if len(part) else None

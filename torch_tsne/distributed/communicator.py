@@ -10,14 +10,14 @@ from torch import Tensor
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils import memory
 
-Lender = Callable[[Tensor], Tensor]  # from indices among a rank's own rows to those rows
-Borrower = Callable[
+LocalReader = Callable[[Tensor], Tensor]  # from indices among a rank's own rows to those rows
+RemoteReader = Callable[
     [Sequence[Tensor]], Tensor
 ]  # from the indices that are wanted of each rank to those rows' bytes
 
 
 class Communicator:
-    """Every method but `share` is collective: all ranks call it, in the same order."""
+    """Every method but `share` and `own` is collective: all ranks call it, in the same order."""
 
     rank, size = 0, 1
 
@@ -25,6 +25,11 @@ class Communicator:
         """Return the samples that a rank works on: an even part, however the input was split."""
         rank = self.rank if rank is None else rank
         return range(n * rank // self.size, n * (rank + 1) // self.size)
+
+    def own(self, values: Tensor) -> Tensor:
+        """Return this rank's share of a value for each sample."""
+        share = self.share(len(values))
+        return values[share.start : share.stop]
 
     def check_devices(self, device: torch.device) -> None:
         """Raise on every rank if the ranks cannot exchange tensors from the devices that they work on."""
@@ -65,13 +70,13 @@ class Communicator:
         """Return the memory that every rank can count on, though some may share a machine."""
         return memory.free_bytes(device)
 
-    def lend(self, lender: Lender, row_bytes: int, device: torch.device) -> Borrower:
-        """Let every rank read this one's rows until `lending` ends. Reading is not collective."""
-        return lambda wanted: lender(wanted[0]).flatten().view(torch.uint8)
+    def serve(self, reader: LocalReader, row_bytes: int, device: torch.device) -> RemoteReader:
+        """Let every rank read this one's rows until `remote_reads` ends. Reading is not collective."""
+        return lambda wanted: reader(wanted[0]).flatten().view(torch.uint8)
 
     @contextmanager
-    def lending(self) -> Iterator[None]:
-        """End all loans with the block. While there are any, an error that leaves it on one rank raises on all."""
+    def remote_reads(self) -> Iterator[None]:
+        """Stop serving rows when the block ends. If any are served, an error on one rank raises on all."""
         yield
 
     @contextmanager

@@ -14,8 +14,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import SINGLE_PROCESS, Borrower, Communicator, Lender
-from torch_tsne.distributed.loans import Loans, RankError
+from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator, LocalReader, RemoteReader
+from torch_tsne.distributed.remote_reads import RankError, RemoteReads
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils import memory
 from torch_tsne.utils.devices import or_cpu
@@ -49,7 +49,7 @@ class GroupCommunicator(Communicator):
     """
 
     def __init__(self, group: Any, gpu: torch.device | None) -> None:
-        self.group, self.gpu, self._loans = group, gpu, Loans(weakref.proxy(self))
+        self.group, self.gpu, self._reads = group, gpu, RemoteReads(weakref.proxy(self))
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         # Not `get_backend`: for a group started without a backend it says "undefined", whatever was chosen.
         config = dist.get_backend_config(group)
@@ -80,7 +80,7 @@ class GroupCommunicator(Communicator):
 
     def _outgoing(self, value: Tensor, copy: bool = True) -> Tensor:
         """Return the value on a device that the group's backend serves, once the ranks are ready for a collective."""
-        self._loans.settle()
+        self._reads.settle()
         on_gpu = "cpu" not in self.backends or (value.is_cuda and self.backends.get("cuda") == "nccl")
         return (
             value.detach()
@@ -129,7 +129,7 @@ class GroupCommunicator(Communicator):
         return whole
 
     def all_gather(self, value: Any) -> list[Any]:
-        self._loans.settle()
+        self._reads.settle()
         values: list[Any] = [None] * self.size
         # Without a CPU backend, objects travel on the current GPU, which the caller may never have set.
         with nullcontext() if "cpu" in self.backends else torch.cuda.device(self.gpu):
@@ -163,19 +163,19 @@ class GroupCommunicator(Communicator):
         hosts = self.all_gather(socket.gethostname())
         return min(self.all_gather(memory.share_of_free(device, hosts.count(hosts[self.rank]))))
 
-    def lend(self, lender: Lender, row_bytes: int, device: torch.device) -> Borrower:
-        self._loans.settle()  # so that no rank asks for a loan that another has yet to make
-        return self._loans.add(lender, row_bytes, device)
+    def serve(self, reader: LocalReader, row_bytes: int, device: torch.device) -> RemoteReader:
+        self._reads.settle()  # so that no rank asks about an array that another has yet to serve
+        return self._reads.add(reader, row_bytes, device)
 
     @contextmanager
-    def lending(self) -> Iterator[None]:
+    def remote_reads(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
             with suppress(RuntimeError):  # the error may be that a rank has died
-                self._loans.close(error)
+                self._reads.close(error)
             raise
-        self._loans.close()
+        self._reads.close()
 
     def _failures(self, own: tuple[bool, str] | None) -> list[Any]:
         return self.all_gather(own) if self.any(own is not None) else []

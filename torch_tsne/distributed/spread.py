@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import Communicator, Lender
+from torch_tsne.distributed.communicator import Communicator, LocalReader
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, indices
 
@@ -16,18 +16,18 @@ class Spread:
     """Rows in rank order, of which each rank has so many `counts`. Making one is collective, and reading is not."""
 
     def __init__(
-        self, part: Any, lender: Lender, counts: Sequence[int], width: int, dtype: torch.dtype, device: torch.device,
-        bounds: tuple[Tensor, Tensor], comm: Communicator,
+        self, part: Any, reader: LocalReader, counts: Sequence[int], width: int, dtype: torch.dtype,
+        device: torch.device, bounds: tuple[Tensor, Tensor], comm: Communicator,
     ) -> None:  # fmt: skip
         self.part, self.bounds, self.comm = part, bounds, comm
         self.shape, self.dtype, self.device = (sum(counts), width), dtype, device
         self.starts = [0, *accumulate(counts)]
         self.own = range(self.starts[comm.rank], self.starts[comm.rank + 1])
-        self._read = read = lambda rows: lender(rows).to(dtype).to(device).contiguous()
-        self._borrow = comm.lend(read, width * dtype.itemsize, device)
+        self._read = read = lambda rows: reader(rows).to(dtype).to(device).contiguous()
+        self._request = comm.serve(read, width * dtype.itemsize, device)
 
-    def __getitem__(self, rows: Any) -> Tensor:
-        """Return the rows of a slice, or those with some indices."""
+    def fetch(self, rows: Any) -> Tensor:
+        """Return the rows of a slice, or those with some indices. For another rank's, this waits until it answers."""
         n, width = self.shape
         rows = indices(range(n)[rows], CPU) if isinstance(rows, slice) else torch.as_tensor(rows).cpu().long()
         if len(rows) and self.own.start <= rows.min() and rows.max() < self.own.stop:
@@ -39,7 +39,7 @@ class Spread:
             names = ascending[start:stop]
             cuts = torch.searchsorted(names, names.new_tensor(self.starts)).tolist()
             wanted = [names[a:b] - first for a, b, first in zip(cuts, cuts[1:], self.starts, strict=False)]
-            fetched = self._borrow(wanted).view(self.dtype).view(-1, width)
+            fetched = self._request(wanted).view(self.dtype).view(-1, width)
             result.index_copy_(0, places[start:stop].to(self.device), fetched)
 
         # One rank may have to answer all the others at once.

@@ -34,18 +34,20 @@ class Start:
     given: Tensor | None = None
 
 
-def initial_embedding(features: Matrix, P: Graph | None, start: Start, context: Context) -> Tensor:
-    """Return the initial coordinates, in the caller's order. Only a spectral start needs P."""
+def initial_embedding(features: Matrix, start: Start, context: Context) -> Tensor:
+    """Return the initial coordinates, by any method but the spectral one."""
     if start.given is not None:
         return start.given
     if start.method == "random":
         return random_start(len(features), start.dimensions, context)
     if start.method == "shaped":
         return _shaped_start(features, start.dimensions, context)
-    if start.method == "pca":
-        return _bent(pca_start(features, start.dimensions, context), BEND)
-    assert P is not None
-    return shrunk(spectral_coordinates(P, start.dimensions, context), context)
+    return _bent(pca_start(features, start.dimensions, context), BEND)
+
+
+def spectral_start(P: Graph, dimensions: int, context: Context) -> Tensor:
+    """Return the leading eigenvectors of P's Laplacian."""
+    return shrunk(spectral_coordinates(P, dimensions, context), context)
 
 
 def _shaped_start(features: Matrix, dimensions: int, context: Context) -> Tensor:

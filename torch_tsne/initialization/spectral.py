@@ -131,7 +131,7 @@ def _ritz_pairs(
 def _eigenvectors(P: Graph, pieces: _Pieces, dimensions: int, context: Context) -> Tensor:
     """Return each piece's leading eigenvectors, of unit variance, by filtered subspace iteration."""
     n, laplacian = P.n, _Laplacian(P.share, P.n, context)
-    vectors = P.order.inward(context.normal("spectral", n, dimensions + SPARE_VECTORS))
+    vectors = context.normal("spectral", n, dimensions + SPARE_VECTORS)
     cut = vectors.new_full((n, 1), HIGHEST_CUT)
     with context.stage("start", MOST_ROUNDS, "pass") as bar:
         for _ in range(MOST_ROUNDS):
@@ -161,10 +161,10 @@ def _lattice(count: int, dimensions: int) -> Tensor:
 
 
 def spectral_coordinates(P: Graph, dimensions: int, context: Context) -> Tensor:
-    """Return centred coordinates of shape (n, dimensions), in the order of the samples."""
+    """Return centred coordinates of shape (n, dimensions)."""
     pieces = _find_pieces(P.share, P.n, context)
     y = _eigenvectors(P, pieces, dimensions, context)
     scales = FILL * (pieces.sizes / pieces.sizes[0])[:, None] ** (1 / dimensions)
     places, scales = (each.to(y.dtype).to(y.device) for each in (_lattice(len(scales), dimensions), scales))
     y = y * pieces.spread(scales) + pieces.spread(places)
-    return P.order.outward(y - y.mean(dim=0))
+    return y - y.mean(dim=0)

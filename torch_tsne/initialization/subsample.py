@@ -1,4 +1,4 @@
-"""The default start of a large fit: the embedding of a random subsample, at the moment when it opens out.
+"""The default start of a large fit: the embedding of a random subsample, at the moment when it starts to expand.
 
 Forces travel one neighbour in an iteration. Among a million samples, a cluster that PCA lays across another would need
 very many iterations to gather, and tears instead. Among fewer samples it gathers quickly, and each iteration is cheap.
@@ -20,43 +20,41 @@ MOST_HOPS = 8  # among the neighbours, from a sample to one of the subsample; th
 JITTER = 1e-3  # parts the samples that start at one place
 
 
-def hosts(
-    chosen: Tensor, space: Space, neighbors: Neighbors, subsample: Index, mode: str, context: Context
-) -> Tensor:
-    """Return, for each sample, the place in `chosen` that its neighbours lead to soonest, or else the nearest."""
-    found = torch.full((neighbors.n,), -1, dtype=torch.int32, device=context.device)
-    found = neighbors.order.inward(
-        found.index_put_((chosen,), indices(range(len(chosen)), context.device).int())
-    )
+def numbered(chosen: Tensor, n: int) -> Tensor:
+    """Return each of n samples' place in `chosen`, or −1."""
+    places = torch.full((n,), -1, dtype=torch.int32, device=chosen.device)
+    return places.index_put_((chosen,), indices(range(len(chosen)), chosen.device).int())
+
+
+def nearest_by_hops(hosts: Tensor, neighbors: Neighbors, context: Context) -> Tensor:
+    """Replace each −1 among the hosts by the one that the sample's neighbours lead to soonest, if they do."""
     for _ in range(MOST_HOPS):
-        last, found = found, context.comm.all_gather_rows(_one_hop(found, neighbors, context))
-        if not ((found < 0).any() & (found != last).any()):
+        last, hosts = hosts, context.comm.all_gather_rows(_one_hop(hosts, neighbors, context))
+        if not ((hosts < 0).any() & (hosts != last).any()):
             break
-    found = neighbors.order.outward(found)
-    if len(lost := (found < 0).nonzero()[:, 0]):  # no path leads from their cluster to the subsample
-        found.index_put_((lost,), subsample.query(space.samples.take(lost), 1, mode, context).indices[:, 0])
-    return found
+    return hosts
 
 
-def jittered(y: Tensor, hosts: Tensor, context: Context) -> Tensor:
-    """Return coordinates for all samples, each on its host among the subsample's y."""
+def on_hosts(y: Tensor, hosts: Tensor, space: Space, subsample: Index, mode: str, context: Context) -> Tensor:
+    """Return coordinates for all samples, each on its host among the subsample's y, or else on the nearest."""
+    if len(lost := (hosts < 0).nonzero()[:, 0]):  # no path leads from their cluster to the subsample
+        hosts.index_put_((lost,), subsample.query(space.samples.take(lost), 1, mode, context).indices[:, 0])
     return take_rows(y, hosts) + JITTER * context.normal("start", len(hosts), y.shape[1])
 
 
 def _one_hop(hosts: Tensor, neighbors: Neighbors, context: Context) -> Tensor:
     """Return this rank's share of the hosts. A sample without one takes that of its nearest neighbour with one."""
-    share = context.comm.share(neighbors.n)
-    own = hosts[share.start : share.stop].clone()
+    own = context.comm.own(hosts).clone()
     waiting = (own < 0).nonzero()[:, 0]
 
     def block(start: int, stop: int) -> None:
         rows = waiting[start:stop]
         is_present = take_rows(neighbors.distances, rows).isfinite()
-        offers = take_rows(hosts, take_rows(neighbors.indices, rows) * is_present).masked_fill_(
+        theirs = take_rows(hosts, take_rows(neighbors.indices, rows) * is_present).masked_fill_(
             ~is_present, -1
         )
-        first = (offers >= 0).to(torch.uint8).argmax(dim=1, keepdim=True)
-        own.index_put_((rows,), offers.gather(1, first)[:, 0])
+        first = (theirs >= 0).to(torch.uint8).argmax(dim=1, keepdim=True)
+        own.index_put_((rows,), theirs.gather(1, first)[:, 0])
 
     in_blocks(range(len(waiting)), 24 * neighbors.indices.shape[1], context.device, block)
     return own

@@ -10,35 +10,23 @@ from torch_tsne.inputs.validation import as_matrix
 MAX_COORDINATE = 1e12  # squared distances must fit float32 with room to spare
 
 
-def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Context) -> Tensor | None:
-    """Return the anchors of all n samples, or None if none has one. A rank may give those of its `own` samples."""
-    comm = context.comm
-    if comm.all(anchors is None):
-        return None
-    with comm.shared_errors():
-        if anchors is None:
-            raise ValueError("Some ranks have anchors and this one has none. Give it rows of NaN.")
-        matrix = as_matrix(anchors, "anchors", min_rows=0, allow_nan=True)
-        if matrix.shape not in ((n, dimensions), (own, dimensions)):
-            raise ValueError(
-                f"anchors must have shape ({own}, {dimensions}), one row for each sample, and has {matrix.shape}. "
-                "A row of NaN leaves its sample free."
-            )
-        places = matrix.read(slice(None), context.device).to(context.dtype, copy=True).to(context.device)
-    if comm.any(len(places) != n):
-        places = comm.all_gather_rows(places)
-        if len(places) != n:
-            raise ValueError(
-                "Every rank must give the anchors of its own samples, or every rank those of all."
-            )
+def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Context) -> Tensor:
+    """Return the anchors of all n samples, or of so many `own` ones."""
+    matrix = as_matrix(anchors, "anchors", min_rows=0, allow_nan=True)
+    if matrix.shape not in ((n, dimensions), (own, dimensions)):
+        raise ValueError(
+            f"anchors must have shape ({own}, {dimensions}), one row for each sample, and has {matrix.shape}. "
+            "A row of NaN leaves its sample free."
+        )
+    places = matrix.read(slice(None), context.device).to(context.dtype, copy=True).to(context.device)
     is_free = places.isnan()
     if len(partial := (is_free.any(dim=1) & ~is_free.all(dim=1)).nonzero()):
         raise ValueError(
             f"Row {int(partial[0])} of anchors is partly NaN. Give all of a sample's coordinates, or only NaN to "
             "leave it free."
         )
-    if (largest := float(places.nan_to_num().abs().max())) > MAX_COORDINATE:
+    if len(places) and (largest := float(places.nan_to_num().abs().max())) > MAX_COORDINATE:
         raise ValueError(
             f"anchors has a coordinate of {largest:.3g}, and the limit is {MAX_COORDINATE:g}. Scale them down."
         )
-    return None if is_free.all() else comm.broadcast(places)
+    return places

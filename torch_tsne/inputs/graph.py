@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.inputs.distances import entry_rows, with_entries
 from torch_tsne.inputs.units import as_distances, warn_if_unrelated
 from torch_tsne.inputs.validation import as_matrix
@@ -17,14 +16,8 @@ FAISS_MISSING = np.finfo(np.float32).max
 FORMS = "a sparse matrix of distances, or a pair (indices, distances), each of shape (n_samples, n_neighbors)"
 
 
-def read_graph(knn_graph: Any, X: Matrix, own_rows: slice, metric: Metric, comm: Communicator) -> Matrix:
-    """Return the distances among the samples of X. A rank may give the neighbours of its `own_rows`, or of all."""
-    n = len(X)
-    with comm.shared_errors():
-        part = _read(knn_graph, n, range(n)[own_rows])
-    if comm.any(len(part) != n):
-        own = part.source[own_rows] if len(part) == n else part.source
-        part = Matrix(sp.csr_array(sp.vstack(comm.all_gather(own), format="csr")))
+def graph_distances(part: Matrix, X: Matrix, metric: Metric) -> Matrix:
+    """Return the distances among the samples of X that a whole graph stands for."""
     if not part.is_sparse:
         return part
     graph = as_distances(part.source, X, metric)
@@ -32,7 +25,8 @@ def read_graph(knn_graph: Any, X: Matrix, own_rows: slice, metric: Metric, comm:
     return Matrix(with_entries(graph, entry_rows(graph) != graph.indices))
 
 
-def _read(knn_graph: Any, n: int, own: range) -> Matrix:
+def read_graph(knn_graph: Any, n: int, own: range) -> Matrix:
+    """Return the neighbours among n samples, of them all or of those that are `own`."""
     if isinstance(knn_graph, (tuple, list)) and len(knn_graph) in (2, 3):  # umap's third is its search index
         return Matrix(_from_pair(knn_graph[0], knn_graph[1], n, own))
     if not hasattr(knn_graph, "shape"):

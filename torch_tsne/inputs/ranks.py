@@ -1,6 +1,7 @@
-"""The start of a distributed fit: the ranks check that they agree, and put together the input."""
+"""A fit's input from one process or from several ranks, which check that they agree and put their parts together."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise, zip_longest
 from typing import Any
 
@@ -11,11 +12,15 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context, context_for
 from torch_tsne.core.matrix import Matrix, spread
+from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.distributed.process_group import join, rank_device
+from torch_tsne.inputs.anchors import read_anchors
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.containers import column_names
+from torch_tsne.inputs.graph import graph_distances, read_graph
+from torch_tsne.inputs.targets import Targets, read_targets
 from torch_tsne.inputs.validation import as_input, as_matrix
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
@@ -23,7 +28,7 @@ from torch_tsne.utils.memory import require
 
 # These may differ between ranks: none of them changes what the ranks say to each other.
 LOCAL_PARAMETERS = ("device", "n_jobs", "verbose", "callbacks", "distributed")
-PLAINLY = 4  # times the size of all samples: the copy that is gathered, the model's own, the search's, and P
+HEADROOM = 4  # times the size of all samples: the copy that is gathered, the model's own, the search's, and P
 GATHERING_ADVICE = (
     "Ranks keep only their own samples if those are dense, under a metric that runs on the device."
 )
@@ -54,6 +59,39 @@ def join_ranks(
         if not (is_warm or isinstance(params.init, str)):
             params = replace(params, init=_whole_init(params.init, len(matrix), context))
         return X, matrix, params, replace(context, seed=comm.all_gather(context.seed)[0]), own_rows
+
+
+def whole_targets(y: Any, own: int, comm: Communicator) -> Targets:
+    """Return the targets of all samples. A rank gives those of its `own`."""
+    with comm.shared_errors():
+        part = read_targets(y, own)
+    return reduce(Targets.followed_by, comm.all_gather(part))
+
+
+def whole_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Context) -> Tensor | None:
+    """Return the anchors of all n samples, or None if none has one. A rank may give those of its `own`, or of all."""
+    comm = context.comm
+    if comm.all(anchors is None):
+        return None
+    with comm.shared_errors():
+        if anchors is None:
+            raise ValueError("Some ranks have anchors and this one has none. Give it rows of NaN.")
+        places = read_anchors(anchors, n, own, dimensions, context)
+    if comm.any(len(places) != n) and len(places := comm.all_gather_rows(places)) != n:
+        raise ValueError("Every rank must give the anchors of its own samples, or every rank those of all.")
+    places = comm.broadcast(places)
+    return None if places.isnan().all() else places
+
+
+def whole_graph(knn_graph: Any, X: Matrix, own_rows: slice, metric: Metric, comm: Communicator) -> Matrix:
+    """Return the distances among the samples of X. A rank may give the neighbours of its `own_rows`, or of all."""
+    n = len(X)
+    with comm.shared_errors():
+        part = read_graph(knn_graph, n, range(n)[own_rows])
+    if comm.any(len(part) != n):
+        own = part.source[own_rows] if len(part) == n else part.source
+        part = Matrix(sp.csr_array(sp.vstack(comm.all_gather(own), format="csr")))
+    return graph_distances(part, X, metric)
 
 
 def _whole_init(init: Any, n: int, context: Context) -> Any:
@@ -112,7 +150,7 @@ def whole_matrix(
 ) -> tuple[Matrix, slice]:
     """Return all ranks' samples in rank order, and where this rank's are among them.
 
-    Each rank gets a copy of all, unless they `may_spread` and such copies do not plainly fit.
+    Each rank gets a copy of all, unless they `may_spread` and such copies would leave too little memory.
     """
     if comm.size == 1:
         return part, slice(None)
@@ -130,7 +168,7 @@ def whole_matrix(
     own_rows, size = slice(start, start + len(part)), n * columns * dtype.itemsize
     if is_sparse:
         whole = sp.vstack([each for each in comm.all_gather(part.source) if each.shape[0]])
-    elif may_spread and PLAINLY * size > comm.free_bytes(device):
+    elif may_spread and HEADROOM * size > comm.free_bytes(device):
         return spread(part, comm, device), own_rows
     else:
         with comm.shared_errors():

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import Communicator
-
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -42,14 +40,9 @@ class Targets:
         return Targets(torch.cat([self.values, values]), tuple(names))
 
 
-def read_targets(y: Any, n: int, comm: Communicator) -> Targets:
-    """Return the targets of all ranks' samples, given those of this rank's n. None leaves all n unlabelled."""
-    with comm.shared_errors():
-        own = Targets.unlabelled(n) if y is None else _read(y, n)
-    targets, *others = comm.all_gather(own)
-    for other in others:
-        targets = targets.followed_by(other)
-    return targets
+def read_targets(y: Any, n: int) -> Targets:
+    """Return the targets of n samples. None leaves them all unlabelled."""
+    return Targets.unlabelled(n) if y is None else _read(y, n)
 
 
 def require_guidance(targets: Targets) -> None:

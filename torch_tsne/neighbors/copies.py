@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.order import Order
 from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
 from torch_tsne.utils.warnings import warn
 
@@ -29,17 +28,20 @@ def warn_if_all_equal(X: Matrix, context: Context) -> None:
         warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
 
 
-def warn_of_copies(distances: Tensor, order: Order, perplexity: float, context: Context) -> None:
-    """Warn if many samples have copies enough to fill their perplexity. `distances` are this rank's neighbours'."""
-    rank = min(max(1, int(perplexity)), distances.shape[1]) - 1
-    both = context.comm.all_gather_rows(torch.stack([distances[:, rank], distances[:, -1]], dim=1))
-    near, far = order.outward(both).cpu().numpy().T
+def reaches_of(distances: Tensor, perplexity: float) -> Tensor:
+    """Return each sample's distances to the neighbour that fills its perplexity and to its last, shape (m, 2)."""
+    return torch.stack([distances[:, : max(1, int(perplexity))][:, -1], distances[:, -1]], dim=1)
+
+
+def warn_of_copies(reaches: Tensor, perplexity: float, context: Context) -> None:
+    """Warn if many samples have copies enough to fill their perplexity."""
+    (near, far), copies = reaches.cpu().numpy().T, max(1, int(perplexity))
     rows = np.flatnonzero(near <= _rounding(far))
     # The fit of a subsample comes after that of all samples has spoken.
     if len(rows) >= min(MANY, max(SOME, len(near) / 10)) and __name__ not in context.announced:
         context.announced.add(__name__)
         warn(
-            f"{len(rows):,} of {len(near):,} samples each have {rank + 1} or more copies in X, the first at row "
+            f"{len(rows):,} of {len(near):,} samples each have {copies} or more copies in X, the first at row "
             f"{rows[0]}. Copies are drawn as a dot or a disc, within which places mean nothing, and they can crowd "
             "out other samples' neighbours. If they stand for missing data, such as empty texts, drop them."
         )

@@ -25,7 +25,7 @@ class Guide:
     targets: Targets
     weight: float
     probe: Probe
-    predictions: Tensor  # (n, outputs) on the CPU, in the caller's order
+    predictions: Tensor  # (n, outputs) on the CPU
 
     @classmethod
     def build(cls, X: Matrix, metric: Metric, targets: Targets, weight: float, context: Context) -> "Guide":
@@ -35,13 +35,11 @@ class Guide:
             bar.update(len(X))
         return cls(targets, weight, probe, predictions)
 
-    def reweighted(
-        self, neighbors: Neighbors, metric: Metric, queries: Matrix | None, context: Context
-    ) -> Neighbors:
-        """Return the neighbours of the fitted samples, or of queries, with each length d as d √(1 + (gain · Δ)²)."""
-        theirs = neighbors.order.inward(self.predictions.to(context.device))
-        share = context.comm.share(neighbors.n)
-        own = theirs[share.start : share.stop] if queries is None else self.probe(queries).to(context.device)
+    def reweighted(self, neighbors: Neighbors, metric: Metric, own: Tensor, theirs: Tensor) -> Neighbors:
+        """Return the neighbours with each length d as d √(1 + (gain · Δ)²).
+
+        Δ is the gap between two predictions: `own` has one for each row of the neighbours, `theirs` for each sample.
+        """
         distances, indices = torch.empty_like(neighbors.distances), torch.empty_like(neighbors.indices)
 
         def block(start: int, stop: int) -> None:
@@ -56,5 +54,5 @@ class Guide:
             indices[start:stop] = names.gather(1, places)
 
         row_bytes = 32 * indices.shape[1] * theirs.shape[1]
-        in_parallel_blocks(range(len(own)), row_bytes, context.device, block)
+        in_parallel_blocks(range(len(own)), row_bytes, own.device, block)
         return replace(neighbors, distances=distances, indices=indices)

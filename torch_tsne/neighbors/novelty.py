@@ -34,17 +34,10 @@ def radii_of(neighbors: Neighbors, metric: Metric, first: int = 0, count: int = 
     return times_power_of_two(means.to(widest_float(means.device)), whole) * 2 ** (part / power)
 
 
-def fitted_radii(index: Index, neighbors: Neighbors, context: Context) -> Tensor | None:
-    """Return the radii of a fit's own samples, unless they have too few neighbours or those of a caller's graph."""
+def has_radii(index: Index, neighbors: Neighbors) -> bool:
+    """Return whether a fit's neighbours tell its samples' radii: too few do not, nor do those of a caller's graph."""
     is_short = neighbors.indices.shape[1] < min(NEIGHBORS, neighbors.n - 1)
-    if not index.metric.is_precomputed and (is_short or isinstance(index.known, Matrix)):
-        return None
-    return all_radii(neighbors, index.metric, NEIGHBORS, context).cpu()
-
-
-def all_radii(neighbors: Neighbors, metric: Metric, count: int, context: Context) -> Tensor:
-    """Return the radii of all ranks' samples, in the caller's order."""
-    return neighbors.order.outward(context.comm.all_gather_rows(radii_of(neighbors, metric, count=count)))
+    return index.metric.is_precomputed or not (is_short or isinstance(index.known, Matrix))
 
 
 def novelty_of(neighbors: Neighbors, index: Index, mode: str, context: Context) -> Tensor:

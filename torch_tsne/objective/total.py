@@ -1,6 +1,6 @@
-"""What is minimised: the KL divergence of a graph, plus any further terms. Coordinates are in the graph's order."""
+"""What is minimised: the KL divergence of a graph, plus any further terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -46,12 +46,21 @@ class Evaluation(NamedTuple):
 class Objective:
     attraction: Attraction
     repulsion: Repulsion
+    forces: Forces
     terms: tuple[Term, ...] = ()
 
     @classmethod
     def of(cls, graph: Graph, forces: Forces, kernels: Kernels, terms: tuple[Term, ...] = ()) -> "Objective":
         repulsion = make_repulsion(forces, kernels, graph.comm)
-        return cls(Attraction(graph, kernels, repulsion.dof, forces.variant == "sne"), repulsion, terms)
+        return cls(
+            Attraction(graph, kernels, repulsion.dof, forces.variant == "sne"), repulsion, forces, terms
+        )
+
+    def at(self, y: Tensor) -> "Objective":
+        """Return the objective with a new repulsion, which suits y and knows nothing of earlier embeddings."""
+        repulsion = make_repulsion(self.forces, self.attraction.kernels, self.attraction.graph.comm)
+        repulsion.adapt(y, moving=False)
+        return replace(self, repulsion=repulsion)
 
     @property
     def is_rigid(self) -> bool:

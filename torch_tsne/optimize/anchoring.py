@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
-from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import shrunk
-from torch_tsne.objective import Objective, Term
+from torch_tsne.objective import Term
 from torch_tsne.objective.anchors import Pins, Springs, mean_of, radius_of
 from torch_tsne.objective.attraction import Attraction
 from torch_tsne.optimize.callbacks import NO_CALLBACKS
-from torch_tsne.optimize.loop import optimize
+from torch_tsne.optimize.loop import Problem, optimize
 from torch_tsne.optimize.schedule import Schedule
 from torch_tsne.utils.tensors import nonzero, precise_sum
 
@@ -42,7 +41,7 @@ GATHERING_SHARE, SETTLING_SHARE, LEAST_NEW, MANY_NEW = 0.16, 0.36, 0.008, 0.2
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    places: Tensor  # (n, d), in the caller's order; a row of NaN is free
+    places: Tensor  # (n, d); a row of NaN is free
     weight: float = 1.0
     last_kl: float | None = None  # of the places, if they are a warm start's last embedding
     is_update: bool = False
@@ -57,35 +56,32 @@ class Anchors:
         return self.free_share > 0.5
 
 
-def anchored(
-    module: TSNEEmbedding, objective: Objective, anchors: Anchors, cold: Schedule, context: Context
-) -> tuple[Objective, Schedule]:
-    """Move a module from its cold start to where the anchors say, and return what it is to descend, and how."""
-    setting = _Setting(module, objective, anchors, cold, context)
+def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
+    """Return a cold fit's problem with the start, the term and the schedule that the anchors call for."""
+    setting, objective = _Setting(problem, anchors, context), problem.objective
     in_their_frame = anchors.is_update or anchors.weight == math.inf
     start, term, schedule = setting.in_their_frame() if in_their_frame else setting.at_any_size()
-    setting.begin(start)
-    return replace(objective, terms=(*objective.terms, term)) if anchors.weight else objective, schedule
+    if anchors.weight:
+        objective = replace(objective, terms=(*objective.terms, term))
+    return replace(problem, objective=objective, start=start, schedule=schedule, restarted=type(term) is Term)
 
 
 class _Setting:
-    """The ways to set up an anchored fit. All coordinates here are in the graph's order."""
+    """The ways to set up an anchored fit."""
 
-    def __init__(
-        self, module: TSNEEmbedding, objective: Objective, anchors: Anchors, cold: Schedule, context: Context
-    ) -> None:
-        self.module, self.objective, self.anchors = module, objective, anchors
-        self.cold, self.context = cold, context
-        self.P, self.order = module.objective.attraction, objective.attraction.graph.order
-        places = self.order.inward(anchors.places)
+    def __init__(self, problem: Problem, anchors: Anchors, context: Context) -> None:
+        self.problem, self.objective, self.anchors = problem, problem.objective, anchors
+        self.cold, self.context, self.P, places = (
+            problem.schedule,
+            context,
+            problem.kl.attraction,
+            anchors.places,
+        )
         self.places, self.held = places.nan_to_num(), (~places[:, :1].isnan()).to(places.dtype)
         self.centre, self.radius = mean_of(self.places, self.held), radius_of(self.places, self.held)
         self.weight = min(anchors.weight, MOST_WEIGHT)
         # The cold start parts equal places, and lays out what no anchor reaches.
-        self.noise = self.order.inward(shrunk(module.coordinates.detach(), context))
-
-    def begin(self, start: Tensor) -> None:
-        self.module.coordinates.detach().copy_(self.order.outward(self.context.comm.broadcast(start)))
+        self.noise = shrunk(problem.start, context)
 
     def at_any_size(self) -> tuple[Tensor, Term, Schedule]:
         """The anchors give the arrangement, as far as they agree with P, and the embedding finds its own size."""
@@ -134,9 +130,7 @@ class _Setting:
     def _change(self, y: Tensor, last_kl: float) -> tuple[float, bool]:
         """Return the share by which the KL of y has risen, and whether a short run will do from there."""
         exaggeration, P, comm = self.cold.exaggerations[1], self.P, self.context.comm
-        trial = replace(self.objective, repulsion=self.module.objective.repulsion)
-        trial.adapt(y, moving=False)
-        found = trial.analytic(y, exaggeration)
+        found = self.objective.at(y).analytic(y, exaggeration)
         kl = float(comm.broadcast(P.divergence(P.energy(y), found.repelled)))
         rise = max(0.0, kl - last_kl) / max(last_kl, 1e-3)
         # The KL that one plain step would shed, to first order.
@@ -145,7 +139,7 @@ class _Setting:
 
     def _turned_cold_start(self) -> Tensor:
         """Return the cold start, turned or mirrored to lie as the anchors do."""
-        y = self.order.inward(self.module.coordinates.detach())
+        y = self.problem.start
         left, _, right = torch.linalg.svd((y.T @ (self.places - self.centre)).cpu().double())
         return y @ (left @ right).to(y.dtype).to(y.device)
 
@@ -163,12 +157,10 @@ class _Setting:
 
     def _gathered(self, start: Tensor, term: Term, share: float) -> Tensor:
         """Return the coordinates after that share of the iterations, all with exaggeration."""
-        self.begin(start)
         objective = replace(self.objective, terms=(*self.objective.terms, term))
-        optimize(
-            self.module, objective, _gathering(self.cold, share * self.cold.steps), self.context, NO_CALLBACKS
-        )
-        return self.order.inward(self.module.coordinates.detach()).clone()
+        schedule = _gathering(self.cold, share * self.cold.steps)
+        problem = replace(self.problem, objective=objective, start=start, schedule=schedule)
+        return optimize(problem, self.context, NO_CALLBACKS).y
 
 
 def _disagreement(P: Attraction, places: Tensor) -> Tensor:

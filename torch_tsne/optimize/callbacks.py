@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.inputs.validation import like_input
 from torch_tsne.results import State
 from torch_tsne.utils.cores import callers_torch_threads
@@ -20,21 +19,21 @@ class Callbacks:
     X: Any = None
     functions: tuple[Callable[..., Any], ...] = ()
     every: int = 1
-    comm: Communicator = SINGLE_PROCESS
-    is_active: bool = False  # on any rank
+    arrange: Callable[[Tensor], Tensor] = lambda y: y  # from the loop's coordinates to the caller's
 
     @classmethod
-    def of(cls, X: Any, params: TSNEParams, comm: Communicator) -> "Callbacks":
-        return cls(X, params.callbacks, params.callback_every, comm, comm.any(bool(params.callbacks)))
+    def of(cls, X: Any, params: TSNEParams) -> "Callbacks":
+        return cls(X, params.callbacks, params.callback_every)
 
     def is_due(self, step: int) -> bool:
-        return self.is_active and step > 0 and step % self.every == 0
+        return step > 0 and step % self.every == 0
 
     def wants_stop(self, step: int, kl: float, y: Tensor) -> bool:
-        """Call each, and return whether one of them, on any rank, returned True."""
-        with self.comm.shared_errors(), callers_torch_threads():
+        """Call each, and return whether one of them returned True."""
+        y = self.arrange(y)
+        with callers_torch_threads():
             answers = [function(State(step, kl, like_input(y, self.X))) for function in self.functions]
-        return self.comm.any(any(map(_is_true, answers)))
+        return any(map(_is_true, answers))
 
 
 NO_CALLBACKS = Callbacks()

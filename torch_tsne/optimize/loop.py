@@ -1,46 +1,71 @@
-"""The training loop of a TSNEEmbedding."""
+"""The training loop. It is the one place where the ranks of a fit agree on what the descent does next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
 from torch_tsne.core.context import Context
-from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.objective import Objective
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.optimizer import MomentumWithGains
-from torch_tsne.optimize.rescale import recentre, stretch, undo_collapse
+from torch_tsne.optimize.rescale import recentre, rescaling_factor, undo_collapse
 from torch_tsne.optimize.schedule import STRETCH_EVERY, Schedule
 from torch_tsne.optimize.stopping import CHECK_EVERY, EarlyStopping, finite_kl, measure_kl
+from torch_tsne.utils.tensors import precise_sum
 
 HUB_MASS = 2.0  # times the mean row of P; few samples of ordinary data are heavier
-History = list[tuple[int, float]]
 
 
-def optimize(
-    module: TSNEEmbedding,
-    objective: Objective,
-    schedule: Schedule,
-    context: Context,
-    callbacks: Callbacks,
-) -> History:
-    """Move the module's coordinates down the objective. Return the history of (iteration, the module's own KL)."""
-    order, plain = objective.attraction.graph.order, module.objective.attraction
-    evaluate = objective.analytic if module.gradient == "analytic" else objective.autograd
-    coordinates = nn.Parameter(order.inward(module.coordinates.detach()))
-    y, stopping = coordinates.detach(), EarlyStopping(schedule, objective.attraction.mass, context.comm)
-    history: History = []
+@dataclass(frozen=True)
+class Problem:
+    """What is to be minimised, from where, and how."""
+
+    objective: Objective
+    kl: Objective  # of P alone, which a fit only reports
+    start: Tensor
+    schedule: Schedule
+    gradient: str  # "analytic" or "autograd"
+    restarted: bool = False  # whether a warm fit gave up its anchors
+
+
+class Descent(NamedTuple):
+    y: Tensor
+    history: list[tuple[int, float]]  # (iteration, the KL of P alone)
+    was_stopped: bool  # by a callback
+
+
+def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descent:
+    """Move the coordinates from the start down the objective."""
+    objective, schedule, plain, comm = (
+        problem.objective,
+        problem.schedule,
+        problem.kl.attraction,
+        context.comm,
+    )
+    evaluate = objective.analytic if problem.gradient == "analytic" else objective.autograd
+    coordinates = nn.Parameter(comm.broadcast(problem.start).clone())
+    y, stopping = coordinates.detach(), EarlyStopping(schedule, objective.attraction.mass)
+    is_watched, was_stopped = comm.any(bool(callbacks.functions)), False
+    history: list[tuple[int, float]] = []
+
+    def tell_callbacks(step: int, kl: float) -> bool:
+        with comm.shared_errors():
+            wants_stop = callbacks.wants_stop(step, kl, y)
+        return comm.any(wants_stop)
+
     with context.stage("descent", schedule.steps, "it") as bar:
         optimizer = MomentumWithGains(coordinates, context.kernels, _inertia(y, objective, schedule))
         for step in range(schedule.steps):
             _move_as_a_whole(coordinates, objective, schedule, step, context)
-            checks, calls = stopping.is_due(step), callbacks.is_due(step)
+            checks, calls = stopping.is_due(step), is_watched and callbacks.is_due(step)
             found = evaluate(y, schedule.exaggeration(step), stopping.needs_value(step))
             coordinates.grad = found.gradient
             if checks or calls:
                 kl = finite_kl(plain.divergence(plain.energy(y), found.repelled).detach(), y, step)
                 bar.set_postfix(KL=f"{kl:.4f}", refresh=False)
-                if calls and callbacks.wants_stop(step, kl, order.outward(y)):
-                    break
-                if checks and stopping.wants_stop(step, found):
+                was_stopped = calls and tell_callbacks(step, kl)
+                if was_stopped or (checks and comm.any(stopping.wants_stop(step, found))):
                     break
                 history += [(step, kl)] * checks
             optimizer.step(schedule.rate(step), schedule.momentum(step))
@@ -51,12 +76,12 @@ def optimize(
                 recentre(y)
             for term in objective.terms:
                 term.recentre(y)
-        module.coordinates.detach().copy_(order.outward(context.comm.broadcast(y)))
-        kl = measure_kl(module, step)
-        if not calls and callbacks.is_due(step):
-            callbacks.wants_stop(step, kl, module.coordinates)
+        y.copy_(comm.broadcast(y))
+        kl = measure_kl(problem.kl, y, step)
+        if is_watched and not calls and callbacks.is_due(step):
+            tell_callbacks(step, kl)
         bar.set_postfix(KL=f"{kl:.4f}")
-    return [*history, (step, kl)]
+    return Descent(y, [*history, (step, kl)], was_stopped)
 
 
 def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
@@ -84,7 +109,10 @@ def _move_as_a_whole(
         recentre(y)
         if (step <= schedule.early_steps or opens) and y.isfinite().all():
             undo_collapse(y, step, context)
-    stretched = 1.0
+            y.copy_(context.comm.broadcast(y))
+    factor = 1.0
     if step > schedule.opening and schedule.stretch_rate and gradient is not None:
-        stretched = stretch(y, gradient, schedule.stretch_rate, schedule.stretch_limits, context)
-    objective.adapt(y, moving=True, stretched=stretched)
+        slope = float(context.comm.broadcast(precise_sum(y * gradient)))
+        factor = rescaling_factor(slope, schedule.stretch_rate, schedule.stretch_limits)
+        y *= factor
+    objective.adapt(y, moving=True, stretched=factor)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
-from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import shrunk
+from torch_tsne.objective import Objective
 from torch_tsne.optimize.stopping import measure_kl
 
 BULK = 0.9  # the share of the points that sets a start's radius
@@ -20,20 +20,18 @@ FEWEST_SAMPLES = 400  # below this many, embeddings get no narrower
 OUTLIER = 10.0  # radii from the centre
 
 
-def repair_init(module: TSNEEmbedding, context: Context) -> None:
+def repaired(y: Tensor, kl: Objective, context: Context) -> Tensor:
     """Move far outliers in. Shrink a wide start, unless it has a finished size and fits P better as it is."""
-    y = module.coordinates.detach()
     centre = _quantile(y, 0.5)
     radii = torch.linalg.vector_norm(y - centre, dim=1, keepdim=True)
     radius = float(_quantile(radii, BULK))
     limit = max(OUTLIER * radius, REACH)
-    y.copy_(torch.where(radii > limit, centre + (y - centre) * (limit / radii), y))
-    if radius > REACH:
-        wide, wide_kl = y.clone(), measure_kl(module, 0)
-        has_finished_size = radius <= WIDEST * math.sqrt(max(len(y), FEWEST_SAMPLES))
-        y.copy_(shrunk(y - centre, context))
-        if context.comm.any(wide_kl <= measure_kl(module, 0) and has_finished_size):
-            y.copy_(wide)
+    y = torch.where(radii > limit, centre + (y - centre) * (limit / radii), y)
+    if radius <= REACH:
+        return y
+    small = shrunk(y - centre, context)
+    fits_better = measure_kl(kl, y, 0) <= measure_kl(kl, small, 0)
+    return y if fits_better and radius <= WIDEST * math.sqrt(max(len(y), FEWEST_SAMPLES)) else small
 
 
 def _quantile(values: Tensor, share: float) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.initialization import SPREAD
-from torch_tsne.utils.tensors import precise_sum, widest_float
+from torch_tsne.utils.tensors import widest_float
 
 COLLAPSED = SPREAD / 100  # a standard deviation below which exaggeration has crushed an axis
 LEAST_TO_ENLARGE = 1e-20
@@ -24,7 +24,7 @@ def undo_collapse(y: Tensor, step: int, context: Context) -> None:
     One that has shrunk below a start's size is enlarged, which keeps its layout. A lost axis gets noise.
     """
     wide = y.to(widest_float(y.device))
-    variances = torch.linalg.eigvalsh(context.comm.broadcast(wide.T @ wide).cpu() / len(y)).clamp(min=0)
+    variances = torch.linalg.eigvalsh((wide.T @ wide).cpu() / len(y)).clamp(min=0)
     narrowest, widest = math.sqrt(variances[0]), math.sqrt(variances[-1])
     factor = SPREAD / widest if LEAST_TO_ENLARGE < widest < SPREAD else 1.0
     y *= factor
@@ -32,13 +32,10 @@ def undo_collapse(y: Tensor, step: int, context: Context) -> None:
         y += COLLAPSED * context.normal(f"lost axis {step}", *y.shape)
 
 
-def stretch(y: Tensor, gradient: Tensor, rate: float, limits: tuple[float, float], context: Context) -> float:
-    """Take a gradient step in the logarithm of a centred embedding's size, within limits. Return the factor.
+def rescaling_factor(slope: float, rate: float, limits: tuple[float, float]) -> float:
+    """Return a gradient step in the logarithm of a centred embedding's size, in which the loss has that slope.
 
     The KL is least at a width of some 4√n. A point's own rate must suit the stiff springs to its neighbours, and at
     that rate the growth takes thousands of iterations, the more the larger n is.
     """
-    slope = float(context.comm.broadcast(precise_sum(y * gradient)))
-    factor = math.exp(max(limits[0], min(limits[1], -rate * slope)))
-    y *= factor
-    return factor
+    return math.exp(max(limits[0], min(limits[1], -rate * slope)))

@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.distributed.communicator import Communicator
-from torch_tsne.embedding import TSNEEmbedding
-from torch_tsne.objective import Evaluation
+from torch_tsne.objective import Evaluation, Objective
 from torch_tsne.optimize.schedule import Schedule
 
 CHECK_EVERY = 50
@@ -23,17 +21,18 @@ def finite_kl(kl: Tensor, y: Tensor, step: int) -> float:
     return value
 
 
-def measure_kl(module: TSNEEmbedding, step: int) -> float:
-    """Return the module's KL, as a new module with these coordinates would."""
-    module.reset_objective()
-    return finite_kl(module(), module.coordinates, step)
+def measure_kl(kl: Objective, y: Tensor, step: int) -> float:
+    """Return the KL at y, as a new module with these coordinates would."""
+    value = kl.at(y).analytic(y, 1.0, with_value=True).value
+    assert value is not None
+    return finite_kl(value, y, step)
 
 
 class EarlyStopping:
     """Applies `n_iter_without_progress` and `min_grad_norm` to the loss that is minimised, whose P sums to `mass`."""
 
-    def __init__(self, schedule: Schedule, mass: int, comm: Communicator) -> None:
-        self.schedule, self.mass, self.comm = schedule, mass, comm
+    def __init__(self, schedule: Schedule, mass: int) -> None:
+        self.schedule, self.mass = schedule, mass
         self.best_step, self.best_value = 0, math.inf
 
     def is_due(self, step: int) -> bool:
@@ -53,4 +52,4 @@ class EarlyStopping:
         # The gradient's norm falls as 1/√n on any data, so that is taken out.
         slope = float(torch.linalg.vector_norm(found.gradient)) * math.sqrt(len(found.gradient)) / self.mass
         has_stalled = step - self.best_step > max(0, self.schedule.patience)
-        return self.comm.any(has_stalled or slope < self.schedule.min_gradient)
+        return has_stalled or slope < self.schedule.min_gradient

@@ -18,7 +18,7 @@ from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.core.params import parameters_of
-from torch_tsne.distributed.loans import RankError
+from torch_tsne.distributed.remote_reads import RankError
 from torch_tsne.storage import samples
 from torch_tsne.storage.fitted import pack, portable, unpack
 from torch_tsne.storage.plain import decode, encode
@@ -41,7 +41,7 @@ def save(estimator: Any, path: Path, extras: dict[str, Any] | None = None) -> No
 def save_together(estimator: Any, path: Path) -> None:
     """Save on rank 0, with the samples that the other ranks of the fit hold. This is collective."""
     index, comm = estimator._index, graph_of(estimator.affinities_).comm
-    with isolate_torch_state(), comm.lending():
+    with isolate_torch_state(), comm.remote_reads():
         with comm.shared_errors():
             (replace(index, is_share=False) if comm.size > 1 else index).require_samples()
         device = estimator.module_.coordinates.device

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
-from torch_tsne.affinities.joint import graph_of
+from torch_tsne.affinities.joint import graph_of, order_of
 from torch_tsne.core.keeping import copied
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
@@ -45,6 +45,7 @@ _REPORT = (
     "neighbor_recall",
     "force_error",
     "affinity_recall",
+    "restarted",
 )
 # The estimator's attributes that `pack` holds.
 PACKED = (
@@ -71,13 +72,13 @@ def _require(holds: Any, part: str) -> None:
 
 
 def _pack_affinities(P: Affinities) -> Packed:
-    graph = graph_of(P)
+    graph, order = graph_of(P), order_of(P).rows
     return {
         "starts": _cpu(graph.share.starts),
         "columns": _cpu(graph.share.columns),
         "values": _cpu(graph.share.values),
         "first_row": graph.share.first,
-        "order": None if graph.order.rows is None else _cpu(graph.order.rows),
+        "order": None if order is None else _cpu(order),
         "sigmas": _cpu(P.sigmas),
         "perplexities": _cpu(P.perplexities),
         "neighbor_recall": P.neighbor_recall,
@@ -208,15 +209,15 @@ def _usable(device: str) -> torch.device:
     return CPU if why_missing(torch.device(device)) else torch.device(device)
 
 
-def _with_affinity_recall(packed: Packed) -> Packed:
-    """Format version 1, and the pickles of its time, lack this key."""
+def _with_whole_report(packed: Packed) -> Packed:
+    """Older format versions, and the pickles of their time, lack these keys."""
     unmeasured = legacy.unmeasured_affinity_recall(packed["report"]["neighbor_recall"])
-    return {**packed, "report": {"affinity_recall": unmeasured, **packed["report"]}}
+    return {**packed, "report": {"affinity_recall": unmeasured, "restarted": False, **packed["report"]}}
 
 
 def unpack(packed: Packed) -> dict[str, Any]:
     """Return the attributes that `pack` took, on their own device if this machine has it and else on the CPU."""
-    packed = _with_affinity_recall(packed)
+    packed = _with_whole_report(packed)
     module, held_on = packed["module"], packed["embedding_device"]
     device = _usable(module["device"])
     options = {name: module[name] for name in _MODULE}

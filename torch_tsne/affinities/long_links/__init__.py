@@ -54,24 +54,24 @@ class Links:
 class Table(NamedTuple):
     """One kind of link."""
 
-    ends: Tensor  # (n, k) in the neighbours' order; −1 is no link
+    ends: Tensor  # (n, k); −1 is no link
     share: float
 
 
-def link_tables(
-    neighbors: Neighbors, space: Space, perplexity: float, links: Links | None, context: Context
-) -> list[Table] | None:
-    """Return the links that lie outside P."""
-    if links is None:
-        return None
-    with context.stage("long links", neighbors.n) as bar:
-        context = _seeded(context, links)
-        tables = [Table(walk_ends(neighbors, _reach(perplexity), context), links.walks)]
-        if links.near or links.far:
-            near, far = map(neighbors.order.renumbered, group_links(*space, context, bar.update))
-            tables += Table(near, links.near), Table(far, links.far)
-        bar.update(neighbors.n - bar.n)
-        return tables
+def walk_table(neighbors: Neighbors, perplexity: float, links: Links, context: Context) -> Table:
+    """Return the links to the ends of walks."""
+    with replace(context, verbose=False).stage("long links", neighbors.n):
+        return Table(walk_ends(neighbors, _reach(perplexity), _seeded(context, links)), links.walks)
+
+
+def group_tables(space: Space, links: Links, context: Context) -> list[Table]:
+    """Return the near and the far links within random groups."""
+    if not (links.near or links.far):
+        return []
+    with context.stage("long links", len(space.samples)) as bar:
+        near, far = group_links(*space, _seeded(context, links), bar.update)
+        bar.update(len(space.samples) - bar.n)
+    return [Table(near, links.near), Table(far, links.far)]
 
 
 def mixed(
@@ -90,8 +90,8 @@ def mixed(
         weights = [
             weight * table.share / total / max(1, count) for table, count in zip(tables, counts, strict=True)
         ]
-        L = symmetric([table.ends for table in tables], weights, context)
-        floor = weight * links.outer / total / sum(context.comm.all_gather(len(P.share.values)))
+        L = symmetric([table.ends for table in tables], weights, P.share.rows, context)
+        floor = weight * links.outer / total / P.count_entries()
         limit = links.thin_below / max(k, FEWEST_TO_THIN) / n
         kept = thinned(P, 1 - weight, floor, limit, _seeded(context, links))
         return replace(P, share=context.kernels.add(kept, L))

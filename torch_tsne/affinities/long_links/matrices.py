@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 
 import torch
 from torch import Tensor
 
-from torch_tsne.affinities.graph import Graph
+from torch_tsne.affinities.graph import Graph, Symmetrizer
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
@@ -18,9 +17,10 @@ SCRAMBLE = (
 )
 
 
-def symmetric(tables: Sequence[Tensor], weights: Sequence[float], context: Context) -> SparseRows:
-    """Return this rank's share of (C + Cᵀ) / 2, where C holds each table's links at that table's weight."""
-    n, kernels, share = len(tables[0]), context.kernels, context.comm.share(len(tables[0]))
+def symmetric(
+    tables: Sequence[Tensor], weights: Sequence[float], share: range, context: Context
+) -> SparseRows:
+    """Return some rows of (C + Cᵀ) / 2, where C holds each table's links at that table's weight."""
     table = torch.cat([each[share.start : share.stop] for each in tables], dim=1)
     halves = [weight / 2 for each, weight in zip(tables, weights, strict=True) for _ in range(each.shape[1])]
     values, present = table.new_tensor(halves, dtype=context.dtype), table >= 0
@@ -31,10 +31,7 @@ def symmetric(tables: Sequence[Tensor], weights: Sequence[float], context: Conte
         part.columns[:], part.values[:] = table[start:stop][rows, places], take_rows(values, places)
 
     in_parallel_blocks(range(len(table)), 32 * table.shape[1], context.device, block)
-    backward = kernels.transpose(own, n)
-    # Transposing twice sorts each row's columns, as adding needs.
-    own = kernels.transpose(backward, n).section(share.start, share.stop)
-    return kernels.add(own, reduce(kernels.add, context.comm.all_to_all(backward)))
+    return Symmetrizer(own, len(tables[0]), context).total()
 
 
 def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context) -> SparseRows:
@@ -44,8 +41,9 @@ def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context
     The draw for (i, j) is a function of one random number for i and one for j, and the same for (j, i).
     """
     rows = P.share
-    keys = torch.rand(P.n, generator=context.generator("thinning"), dtype=torch.float32, device=CPU)
-    keys = P.order.inward(keys.to(context.device) + 1)
+    keys = 1 + context.per_sample(
+        "thinning", lambda source: torch.rand(P.n, generator=source, dtype=torch.float32, device=CPU)
+    )
 
     if not rows.rows:
         return rows

@@ -15,13 +15,19 @@ EXITS = 12  # neighbours of each sample that walks may take: ranks exchange only
 def walk_ends(neighbors: Neighbors, k: int, context: Context) -> Tensor:
     """Return where walks among the first k neighbours end, shape (n, WALKS), or −1 for one that came home."""
     n, k = neighbors.n, min(k, neighbors.indices.shape[1])
-    ranks = indices(range(k - 1, -1, -max(1, k // EXITS))[:EXITS], context.device)
+    columns = indices(range(k - 1, -1, -max(1, k // EXITS))[:EXITS], context.device)
     own = indices(context.comm.share(n), context.device).int()[:, None]
-    exits = torch.where(neighbors.distances[:, ranks].isfinite(), neighbors.indices[:, ranks], own)
+    exits = torch.where(neighbors.distances[:, columns].isfinite(), neighbors.indices[:, columns], own)
     exits = context.comm.all_gather_rows(exits).flatten()
-    generator, home = context.generator("walks"), indices(range(n), context.device)[:, None]
+
+    def draw(source: torch.Generator) -> Tensor:
+        choices = torch.randint(
+            len(columns), (HOPS, n, WALKS), generator=source, dtype=torch.uint8, device=CPU
+        )
+        return choices.transpose(0, 1).flatten(1)
+
+    home = indices(range(n), context.device)[:, None]
     places = home.expand(n, WALKS)
-    for _ in range(HOPS):
-        choices = torch.randint(len(ranks), (n, WALKS), generator=generator, device=CPU).to(context.device)
-        places = take_rows(exits, places.long() * len(ranks) + neighbors.order.inward(choices))
+    for choices in context.per_sample("walks", draw).split(WALKS, dim=1):
+        places = take_rows(exits, places.long() * len(columns) + choices)
     return torch.where(places == home, -1, places)

@@ -8,13 +8,14 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Index
+from torch_tsne.optimize.loop import Problem
 from torch_tsne.optimize.self_check.affinities import affinity_error, search_error
 from torch_tsne.optimize.self_check.gradient import gradient_error
 from torch_tsne.optimize.self_check.sampling import TOLERANCE
@@ -23,12 +24,22 @@ TRUSTED = {"cpu"}  # kinds of device that the tests have run on
 _passed: set[tuple[object, ...]] = set()
 
 
-def check_neighbors(index: Index, neighbors: Neighbors, context: Context) -> None:
-    """Raise unless the search has measured its distances right. Other metrics than ours ran on the CPU anyway."""
+def check_neighbors(
+    index: Index, neighbors: Neighbors, named: Callable[[Tensor], Tensor], mode: str, context: Context
+) -> None:
+    """Raise unless the search has measured its distances right. `named` gives the rows of X that its numbers mean.
+
+    Other metrics than ours ran on the CPU anyway.
+    """
     X, metric = index.rows, index.metric
     if X is not None and metric.builtin and not isinstance(index.known, Matrix):
-        route = metric.builtin, X.is_sparse, neighbors.order.rows is None
-        _once("the neighbour search", route, context, partial(search_error, X, neighbors, metric, context))
+        route = metric.builtin, X.is_sparse, mode
+        _once(
+            "the neighbour search",
+            route,
+            context,
+            partial(search_error, X, neighbors, named, metric, context),
+        )
 
 
 def check_affinities(
@@ -38,16 +49,13 @@ def check_affinities(
     _once("P", (), context, partial(affinity_error, P, neighbors, k, perplexities, context))
 
 
-def check_gradient(module: TSNEEmbedding, context: Context) -> None:
-    """Raise unless the module's gradient at its present coordinates is the CPU's."""
-    route = (
-        module.resolved_method(),
-        module.coordinates.shape[1],
-        module.variant,
-        module.dof == 1,
-        module.gradient,
+def check_gradient(problem: Problem, y: Tensor, context: Context) -> None:
+    """Raise unless the gradient of the KL at y is the CPU's."""
+    forces = problem.kl.forces
+    route = forces.method, y.shape[1], forces.variant, forces.dof == 1, problem.gradient
+    _once(
+        "the gradient", route, context, lambda: gradient_error(problem.kl.at(y), problem.gradient, y, context)
     )
-    _once("the gradient", route, context, partial(gradient_error, module, context))
 
 
 def _once(what: str, route: tuple[object, ...], context: Context, measure: Callable[[], float]) -> None:

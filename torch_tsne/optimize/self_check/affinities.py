@@ -1,6 +1,7 @@
 """How far a sample of the neighbours, and of P's rows, is from the CPU's."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,22 +20,24 @@ from torch_tsne.utils.tensors import CPU, nonzero, spaced
 MOST_VALUES = 1 << 22  # of X, or of the neighbours' distances, that the CPU works on
 
 
-def search_error(X: Matrix, neighbors: Neighbors, metric: Metric, context: Context) -> float:
+def search_error(
+    X: Matrix, neighbors: Neighbors, named: Callable[[Tensor], Tensor], metric: Metric, context: Context
+) -> float:
     """Return the usual error in a sample's distances, or the share of them that is far from the nearest."""
     share, k = context.comm.share(len(X)), neighbors.indices.shape[1]
     rows = drawn(len(share), SAMPLES, "search", context)
     if not len(rows):
         return 0.0
     width = X.source.nnz // len(X) if X.is_sparse else X.shape[1]
-    room = min(2048, max(64, MOST_VALUES // max(1, width)))
-    rows, k = rows[: max(4, room // k)], min(k, room // 4)
+    most = min(2048, max(64, MOST_VALUES // max(1, width)))
+    rows, k = rows[: max(4, most // k)], min(k, most // 4)
     listed = fetched(neighbors.indices, rows)[:, :k].long()
     if not 0 <= listed.min() <= listed.max() < len(X):
         return math.inf
     found = fetched(neighbors.distances, rows)[:, :k].double()
     own = rows + share.start
-    wanted = torch.cat([own, listed.flatten(), drawn(len(X), room, "others", context)]).unique()
-    part, queries = (_on_cpu(X, neighbors.order.rows_at(each)) for each in (wanted, own))
+    wanted = torch.cat([own, listed.flatten(), drawn(len(X), most, "others", context)]).unique()
+    part, queries = (_on_cpu(X, named(each)) for each in (wanted, own))
     truth = neighbors_of_new_rows(part, queries, len(part), metric, Context(CPU, torch.float64, Kernels()))
     ascending = times_power_of_two(truth.distances.double(), neighbors.exponent - truth.exponent)
     expected = ascending.gather(1, truth.indices.argsort(dim=1)).gather(1, torch.searchsorted(wanted, listed))
@@ -50,7 +53,7 @@ def search_error(X: Matrix, neighbors: Neighbors, metric: Metric, context: Conte
 
 
 def _on_cpu(X: Matrix, rows: Tensor) -> Matrix:
-    return Matrix(fetched(X.source, rows) if isinstance(X.source, Tensor) else X.source[rows.numpy()])
+    return Matrix(fetched(X.source, rows) if isinstance(X.source, Tensor) else X.take(rows).source)
 
 
 def affinity_error(

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
-from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.plain.pairs import squared_length
-from torch_tsne.objective import Forces, make_repulsion
+from torch_tsne.objective import Objective, make_repulsion
 from torch_tsne.objective.fft import FFTRepulsion
 from torch_tsne.objective.repulsion import Repelled
 from torch_tsne.optimize.self_check.sampling import SAMPLES, TOLERANCE, drawn, entries_of
@@ -23,30 +22,29 @@ SOURCES = 4096  # that the checked samples meet at once, which stays in the cach
 COARSE = 0.03  # an error in the repulsion that the FFT grid or the tree explains
 
 
-def gradient_error(module: TSNEEmbedding, context: Context) -> float:
+def gradient_error(kl: Objective, gradient: str, y: Tensor, context: Context) -> float:
     """Return the larger relative error of the gradient's two parts, which at the optimum cancel."""
-    P, evaluate = module.objective.attraction.graph, getattr(module.objective, module.gradient)
-    y = P.order.inward(module.coordinates.detach())
+    P, evaluate = kl.attraction.graph, getattr(kl, gradient)
     gradients = [evaluate(y, exaggeration).gradient.cpu().double() for exaggeration in (0.0, 1.0)]
     rows = drawn(len(P.share.rows), SAMPLES, "gradient", context)
     if not len(rows):
         return 0.0
-    y, own, dof = y.cpu().double(), rows + P.share.first, similarity.dof_of(module.variant, module.dof)
+    y, own, dof = y.cpu().double(), rows + P.share.first, kl.attraction.dof
     pulls = []
     for i, (j, p) in zip(own, entries_of(P, rows), strict=True):
         offset = y[i] - y[j]
         pulls.append((p * similarity.slope(offset.square().sum(dim=1), dof)) @ offset)
-    pull = 4 * torch.stack(pulls) * (len(y) if module.variant == "sne" else 1)
+    pull = 4 * torch.stack(pulls) * kl.attraction.mass
     push = gradients[0][own]
     attraction = (gradients[1][own] - push - pull).norm() / nonzero(pull.norm() + TOLERANCE * push.norm())
     floor = TOLERANCE * pull.norm(dim=1).median()
-    return float(torch.maximum(attraction, _repulsion_error(module, y, own, push, floor, context)))
+    return float(torch.maximum(attraction, _repulsion_error(kl, y, own, push, floor, context)))
 
 
 def _repulsion_error(
-    module: TSNEEmbedding, y: Tensor, rows: Tensor, found: Tensor, floor: Tensor, context: Context
+    kl: Objective, y: Tensor, rows: Tensor, found: Tensor, floor: Tensor, context: Context
 ) -> Tensor:
-    exact, uncertainty = _exact_repulsion(module, y, rows, context)
+    exact, uncertainty = _exact_repulsion(kl, y, rows, context)
 
     def error(of: Tensor, against: Tensor, leeway: float) -> Tensor:
         """Return the usual error once `against` is scaled, within the leeway, to fit."""
@@ -55,31 +53,28 @@ def _repulsion_error(
         return gap.norm(dim=1).median() / nonzero(against.norm(dim=1).median() + floor)
 
     first = error(found, exact, 4 * uncertainty)
-    if module.resolved_method() not in ("fft", "barnes_hut"):
+    if kl.forces.method not in ("fft", "barnes_hut"):
         return first
     if first <= COARSE:
         return torch.zeros_like(first)
     # The method may simply be that coarse on this embedding. Then it is as coarse on the CPU.
-    repelled = _same_method_on_cpu(module, y.to(module.coordinates.dtype))
+    repelled = _same_method_on_cpu(kl, y.to(context.dtype))
     usual = error((-4 * repelled.force[rows] / repelled.z).double(), exact, 4 * uncertainty)
     return first if first > 3 * usual + COARSE else torch.zeros_like(first)
 
 
-def _same_method_on_cpu(module: TSNEEmbedding, y: Tensor) -> Repelled:
+def _same_method_on_cpu(kl: Objective, y: Tensor) -> Repelled:
     """The FFT grid must be the device's: the CPU would choose another, with another error."""
-    original, method = module.objective.repulsion, module.resolved_method()
-    twin = make_repulsion(Forces(method, "tsne", module.dof, module.angle), Kernels(), SINGLE_PROCESS)
+    original, twin = kl.repulsion, make_repulsion(kl.forces, Kernels(), SINGLE_PROCESS)
     if isinstance(twin, FFTRepulsion) and isinstance(original, FFTRepulsion) and original.layout:
         twin._adopt(original.layout, y)
     twin.adapt(y, moving=False)
     return twin(y)
 
 
-def _exact_repulsion(
-    module: TSNEEmbedding, y: Tensor, rows: Tensor, context: Context
-) -> tuple[Tensor, float]:
+def _exact_repulsion(kl: Objective, y: Tensor, rows: Tensor, context: Context) -> tuple[Tensor, float]:
     """Return −4 Σj q g (yi − yj) for the rows, and the standard error of the Z in q, as a share of it."""
-    n, dof = len(y), similarity.dof_of(module.variant, module.dof)
+    n, dof = len(y), kl.attraction.dof
     everyone = torch.arange(n, device=CPU)
 
     def pairs(i: Tensor, j: Tensor, work: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
@@ -97,8 +92,10 @@ def _exact_repulsion(
     def force(q: Tensor, g: Tensor, offset: Tensor) -> Tensor:
         return -4 * ((q * g)[:, None] * offset).sum(dim=2)
 
-    if module.variant == "sne":  # every sample has a Z of its own, and the others' must come from the device
-        on_device = y.to(module.coordinates.dtype).to(context.device)
+    if (
+        kl.forces.variant == "sne"
+    ):  # every sample has a Z of its own, and the others' must come from the device
+        on_device = y.to(context.dtype).to(context.device)
         log_z = context.kernels.log_row_sums(on_device, range(n)).cpu().double()
         return pairs(
             rows,
@@ -110,7 +107,7 @@ def _exact_repulsion(
     log_z = log_sums.logsumexp(dim=0) + math.log(n / len(i) * n / len(j))
     spread = float(log_sums.softmax(dim=0).std()) * math.sqrt(len(i) * (1 - len(i) / n))
     if dof == 1:
-        return _cauchy_force(y.to(module.coordinates.dtype), rows) * (-4 / log_z.exp()), spread
+        return _cauchy_force(y.to(context.dtype), rows) * (-4 / log_z.exp()), spread
     return pairs(rows, everyone, lambda log_w, g, offset: force((log_w - log_z).exp(), g, offset)), spread
 
 

@@ -51,7 +51,10 @@ def refusal(samples, **parameters):
 @forks
 def test_a_low_perplexity_is_refused_before_any_work_where_the_descent_has_no_room():
     def refused():
-        with mock.patch("torch_tsne.fit.pose"), pytest.raises(MemoryError, match="An embedding of 400,000"):
+        with (
+            mock.patch("torch_tsne.fit.build_problem"),
+            pytest.raises(MemoryError, match="An embedding of 400,000"),
+        ):
             brief(perplexity=5).fit(samples)
 
     samples = make_noise(400_000, 10).astype(np.float32)
@@ -102,7 +105,7 @@ def test_the_neighbours_are_gone_before_p_is_joined():
 def test_running_out_all_the_same_gives_our_error():
     def run_out():
         with (
-            mock.patch("torch_tsne.affinities.room.require"),
+            mock.patch("torch_tsne.affinities.memory.require"),
             pytest.raises(MemoryError, match="fit ran out"),
         ):
             brief(method="exact", n_jobs=1).fit(make_noise(20_000, 2))

@@ -30,7 +30,7 @@ SLACK = 0.7  # of a small need, in place of `working_bytes`
 FOREIGN_COPIES = 4  # of dense samples, under a metric of scikit-learn's
 
 
-class Descent(NamedTuple):
+class FitSize(NamedTuple):
     has_links: bool
     dimensions: int
     subsample: int  # its size, or 0
@@ -42,11 +42,11 @@ class _Need(NamedTuple):
     advice: str
 
 
-def require_room(
+def require_memory(
     X: Matrix,
     search: SearchPlan,
     context: Context,
-    descent: Descent | None = None,
+    descent: FitSize | None = None,
     graph: Matrix | None = None,
 ) -> None:
     """Refuse to compute P, and with `descent` to fit, if some stage cannot. A caller's graph replaces the search."""
