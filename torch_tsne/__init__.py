@@ -30,7 +30,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in ("quality", "plot"):
+    if name in ("inspection", "quality", "plot"):
         return import_module(f"{__name__}.{name}")
     if name in legacy.MODULES:
         return legacy.MODULES[name]

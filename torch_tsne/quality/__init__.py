@@ -5,7 +5,6 @@ drawn at random with a fixed seed, so two embeddings of the same X are scored on
 fit's `metric`, if it was not Euclidean.
 """
 
-from collections.abc import Callable
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -17,7 +16,7 @@ from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.validation import as_input, as_matrix, like_input
-from torch_tsne.quality.ruler import Ruler, matches
+from torch_tsne.quality.distances import MetricName, PairwiseDistances, matches
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, indices, take_rows, widest_float
@@ -25,21 +24,18 @@ from torch_tsne.utils.tensors import CPU, indices, take_rows, widest_float
 __all__ = ["label_accuracy", "neighbor_recall", "shepard_correlation", "trustworthiness"]
 
 
-MetricName = str | Callable[..., float]
-
-
 def _prepare(
     X: Any, Y: Any, k: int, metric: MetricName, sample: int | None, device: Any
-) -> tuple[Ruler, Ruler, Tensor]:
+) -> tuple[PairwiseDistances, PairwiseDistances, Tensor]:
     """Return the features, the embedding, and the samples to score in ascending order."""
     check_parameters(k=k, metric=metric, sample=sample, device=device)
     matrix, embedded = as_input(X, Metric(metric)), as_matrix(Y, "Y")
     context = make_context(X if isinstance(X, Tensor) else Y, device)
-    on_map = Ruler(embedded, Metric(), context)
-    return Ruler(matrix, Metric(metric), context), on_map, _scored(on_map, len(matrix), k, sample)
+    on_map = PairwiseDistances(embedded, Metric(), context)
+    return PairwiseDistances(matrix, Metric(metric), context), on_map, _scored(on_map, len(matrix), k, sample)
 
 
-def _scored(Y: Ruler, count: int, k: int, sample: int | None) -> Tensor:
+def _scored(Y: PairwiseDistances, count: int, k: int, sample: int | None) -> Tensor:
     if count != len(Y):
         raise ValueError(
             f"Y has {len(Y)} samples, and what it is compared with has {count}. They must be the same samples."
@@ -54,7 +50,7 @@ def _check_per_sample(per_sample: Any) -> None:
         raise ValueError(f"per_sample must be True or False. Got {per_sample!r}.")
 
 
-def _check_complete(X: Ruler, score: str) -> None:
+def _check_complete(X: PairwiseDistances, score: str) -> None:
     if X.metric.is_precomputed and X.matrix.is_sparse:
         raise ValueError(
             f"{score} ranks all distances, and X is a sparse graph. Pass the features or a dense matrix of "
@@ -232,7 +228,7 @@ def _centred_ranks(values: Tensor) -> Tensor:
     return take_rows(doubled.to(widest_float(values.device)) / (2 * len(values)), places)
 
 
-def _pair_distances(samples: Ruler) -> Tensor:
+def _pair_distances(samples: PairwiseDistances) -> Tensor:
     """Return a number that grows with the distance for each pair of samples i < j."""
     rows = indices(range(len(samples)), samples.context.device)
 
@@ -285,7 +281,7 @@ def label_accuracy(
         if names.ndim != 1:
             raise ValueError(f"labels must be 1-D, one for each sample, and has shape {names.shape}.")
         matrix = as_matrix(Y, "Y") if metric == "euclidean" else as_input(Y, Metric(metric))
-        samples = Ruler(matrix, Metric(metric), make_context(Y, device))
+        samples = PairwiseDistances(matrix, Metric(metric), make_context(Y, device))
         rows = _scored(samples, len(names), k, sample)
         _, inverse = np.unique(names.astype(str) if names.dtype == object else names, return_inverse=True)
         codes = torch.as_tensor(inverse, dtype=torch.int64, device=CPU).to(rows.device)

@@ -16,7 +16,7 @@ from torch_tsne.neighbors import find_neighbors
 from torch_tsne.plot.arrays import is_present, to_numpy
 from torch_tsne.plot.page.encoding import encode_counts, encode_floats
 from torch_tsne.plot.sequences import Embeddings, is_sequence
-from torch_tsne.quality.ruler import Ruler, filled_up
+from torch_tsne.quality.distances import PairwiseDistances, padded_neighbors
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU, indices, inverse_permutation, take_rows
 
@@ -29,7 +29,7 @@ DISTANCE_BITS = 13  # enough for the three digits that are shown; the zeros afte
 class _Search:
     """The k + 1 nearest among the samples that an embedding holds, counted from the first of those."""
 
-    ruler: Ruler
+    ruler: PairwiseDistances
     nearest: Nearest
     exponent: int
 
@@ -78,11 +78,11 @@ def _matrices(features: Any, embeddings: Embeddings) -> list[tuple[str, Any]]:
     return embeddings.one_each(features, "features", "feature matrices")
 
 
-def _ruler(X: Any, name: str, rows: np.ndarray, lengths: set[int], metric: Metric) -> Ruler:
+def _ruler(X: Any, name: str, rows: np.ndarray, lengths: set[int], metric: Metric) -> PairwiseDistances:
     """Return the ruler of these rows of X. The others may hold anything."""
     try:
         matrix = as_input(X, metric) if metric.is_precomputed else as_matrix(X, finite=False)
-        ruler = Ruler(matrix, metric, make_context(X))
+        ruler = PairwiseDistances(matrix, metric, make_context(X))
         if len(matrix) in lengths:
             ruler = ruler.among(torch.from_numpy(rows))
             return replace(ruler, matrix=as_input(ruler.matrix.source, metric))
@@ -93,13 +93,13 @@ def _ruler(X: Any, name: str, rows: np.ndarray, lengths: set[int], metric: Metri
     )
 
 
-def _search(ruler: Ruler, k: int) -> _Search:
+def _search(ruler: PairwiseDistances, k: int) -> _Search:
     n, device = len(ruler), ruler.context.device
     k = min(k, n - 1)
     # At a perplexity of k all neighbours weigh alike, so the search minds the last as much as the first.
     found = find_neighbors(ruler.matrix, min(k + 1, n - 1), ruler.metric, "auto", ruler.context, (k,))
     order = found.order.rows_at(indices(range(n), CPU)).long().to(device)
-    nearest = filled_up(found.distances, take_rows(order, found.indices.long()), order, k + 1)
+    nearest = padded_neighbors(found.distances, take_rows(order, found.indices.long()), order, k + 1)
     places = inverse_permutation(order)
     return _Search(ruler, Nearest(*(take_rows(each, places) for each in nearest)), found.exponent)
 

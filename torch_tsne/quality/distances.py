@@ -3,24 +3,30 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core.context import Context, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.distances import checked_dense, checked_graph, entry_rows
+from torch_tsne.inputs.validation import as_input
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors import find_neighbors, neighbors_of_new_rows
 from torch_tsne.neighbors.dense import PointSpace
+from torch_tsne.neighbors.foreign import with_statistics
 from torch_tsne.neighbors.sparse import SparseSpace
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, pairwise_norms, take_rows, widest_float
 
 TIE = 1e-6  # distances that differ by less than this share are equal: a few roundings in float32
 NOISE = 16  # roundings that the expansion of a square leaves between equal samples
+
+MetricName = str | Callable[..., float]
 
 
 def matches(a: Tensor, b: Tensor) -> Tensor:
@@ -32,7 +38,7 @@ def matches(a: Tensor, b: Tensor) -> Tensor:
     return torch.cat(in_blocks(range(len(a)), 9 * a.shape[1] ** 2, a.device, block))
 
 
-def filled_up(distances: Tensor, found: Tensor, rows: Tensor, k: int) -> Nearest:
+def padded_neighbors(distances: Tensor, found: Tensor, rows: Tensor, k: int) -> Nearest:
     """Return k neighbours for each of the rows. A sample itself, infinitely far, stands for one that it lacks."""
     lacking = len(rows), k - found.shape[1]
     distances = torch.cat([distances, distances.new_full(lacking, torch.inf)], dim=1)
@@ -41,36 +47,54 @@ def filled_up(distances: Tensor, found: Tensor, rows: Tensor, k: int) -> Nearest
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
+class PairwiseDistances:
     """Measures between the samples of a matrix. `rows` are indices in ascending order, on the context's device."""
 
     matrix: Matrix
     metric: Metric
     context: Context
 
+    @classmethod
+    def of(cls, X: Any, metric: MetricName, name: str = "X") -> "PairwiseDistances":
+        """Check X as `fit` does, and measure on the device that `fit` would choose."""
+        try:
+            return cls(as_input(X, Metric(metric)), Metric(metric), make_context(X))
+        except ValueError as error:
+            if name == "X":
+                raise
+            raise ValueError(f"{name} is not what a fit takes as X: {error}") from None
+
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def among(self, rows: Tensor) -> "Ruler":
-        """Return the ruler of some of the samples."""
+    def among(self, rows: Tensor) -> "PairwiseDistances":
+        """Return the distances among some of the samples."""
         if len(rows) == len(self):
             return self
         taken = self.matrix.take(rows)
         if self.metric.is_precomputed:
             columns = rows.to(taken.home) if isinstance(taken.source, Tensor) else rows.cpu().numpy()
-            return Ruler(Matrix(taken.source[:, columns]), self.metric, self.context)
-        return Ruler(taken, self.metric, self.context)
+            return PairwiseDistances(Matrix(taken.source[:, columns]), self.metric, self.context)
+        return PairwiseDistances(taken, self._fixed_metric, self.context)
+
+    def search(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each sample's distances to its k nearest others, in some unit, and their rows, as a fit finds them."""
+        found = find_neighbors(
+            self.matrix, min(k, len(self) - 1), self.metric, "auto", self.context, (k / 2,)
+        )
+        others = found.order.outward(found.order.rows_at(found.indices.long()))
+        return found.order.outward(found.distances).cpu().numpy(), others.cpu().numpy()
 
     def nearest(self, rows: Tensor, k: int) -> Nearest:
         """Return the k nearest other samples, exactly."""
         n = len(self)
         if len(rows) == n or self.metric.is_precomputed:
             found = find_neighbors(self.matrix, min(k, n - 1), self.metric, "exact", self.context)
-            return filled_up(take_rows(found.distances, rows), take_rows(found.indices, rows), rows, k)
+            return padded_neighbors(take_rows(found.distances, rows), take_rows(found.indices, rows), rows, k)
         queries = self.matrix.take(rows)
         found = neighbors_of_new_rows(self.matrix, queries, min(k + 1, n), self.metric, self.context)
         others = (found.indices == rows[:, None]).int().argsort(dim=1, stable=True)[:, :-1]
-        return filled_up(found.distances.gather(1, others), found.indices.gather(1, others), rows, k)
+        return padded_neighbors(found.distances.gather(1, others), found.indices.gather(1, others), rows, k)
 
     def to_some(self, rows: Tensor, others: Tensor) -> Tensor:
         """Return what `to_all` gives, for some other samples of each row, shape (m, k)."""
@@ -110,6 +134,16 @@ class Ruler:
         return kept
 
     @cached_property
+    def graph(self) -> sp.csr_array:
+        """Sparse precomputed distances, completed as a fit completes them."""
+        return checked_graph(self.matrix, True)
+
+    @cached_property
+    def _fixed_metric(self) -> Metric:
+        """The metric with the variances of all samples, if it uses any, so that a subset keeps its distances."""
+        return with_statistics(self.matrix, self.metric)
+
+    @cached_property
     def _points(self) -> Tensor:
         return PointSpace(self.matrix, self.metric, self.context).points
 
@@ -118,7 +152,7 @@ class Ruler:
         """The function from rows to their distances to all samples, or numbers that grow with them, shape (m, n)."""
         matrix, metric, context = self.matrix, self.metric, self.context
         if metric.is_precomputed:
-            return _given(matrix, context.device)
+            return self._from_graph if matrix.is_sparse else _from_dense(matrix, context.device)
         if not metric.builtin:
             return self._searched
         if matrix.is_sparse:
@@ -144,21 +178,17 @@ class Ruler:
         distances = found.distances.new_full((len(rows), len(self) + 1), torch.inf)
         return distances.scatter_(1, places, found.distances)[:, :-1]
 
-
-def _given(matrix: Matrix, device: torch.device) -> Callable[[Tensor], Tensor]:
-    """Return the function that reads rows of precomputed distances, completed as a fit completes them."""
-    if not matrix.is_sparse:
-        dense = checked_dense(matrix, True)
-        return lambda rows: _on(device, torch.cat([dense.read(slice(i, i + 1), CPU) for i in rows.tolist()]))
-    graph = checked_graph(matrix, True)
-
-    def from_graph(rows: Tensor) -> Tensor:
-        links = graph[rows.cpu().numpy()]
+    def _from_graph(self, rows: Tensor) -> Tensor:
+        links = self.graph[rows.cpu().numpy()]
         distances = np.full(links.shape, np.inf)
         distances[entry_rows(links), links.indices] = links.data
-        return _on(device, torch.from_numpy(distances))
+        return _on(self.context.device, torch.from_numpy(distances))
 
-    return from_graph
+
+def _from_dense(matrix: Matrix, device: torch.device) -> Callable[[Tensor], Tensor]:
+    """Return the function that reads rows of precomputed distances, completed as a fit completes them."""
+    dense = checked_dense(matrix, True)
+    return lambda rows: _on(device, torch.cat([dense.read(slice(i, i + 1), CPU) for i in rows.tolist()]))
 
 
 def _on(device: torch.device, distances: Tensor) -> Tensor:
