@@ -1,7 +1,6 @@
 """From a DataLoader, or any other stream of feature batches, to one array."""
 
 from collections.abc import Iterable, Mapping, Sequence, Set
-from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -13,12 +12,11 @@ from torch import Tensor
 from torch.utils import data
 
 from torch_tsne.inputs.containers import column_names, shape_of, to_array
+from torch_tsne.inputs.loaders import keeping_loader_state, length_of, loader_of, shuffles
 from torch_tsne.utils.cores import callers_torch_threads, one_torch_thread
 from torch_tsne.utils.isolation import import_quietly
 from torch_tsne.utils.progress import Bar
 from torch_tsne.utils.warnings import warn
-
-SHUFFLING = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
 
 
 @dataclass
@@ -70,12 +68,13 @@ def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
     """
     if not _is_stream(X):
         return X
-    loader = _loader(X)
+    loader = loader_of(X)
     _warn_of_order(X, loader)
     batches: list[Any] = []
     first = _FirstNames()
     # A loader draws a seed from the global generator, which would change the rest of a training run.
-    with callers_torch_threads(), nullcontext() if loader is None else torch.random.fork_rng(devices=[]):
+    own_seed = torch.random.fork_rng(devices=[], enabled=loader is not None)
+    with callers_torch_threads(), own_seed, keeping_loader_state(X):
         for item in Bar(_items(X), total=length_of(X), desc="reading", unit="batch", disable=not verbose):
             with one_torch_thread():
                 batches.append(_copy(_features(item, len(batches), loader, first), len(batches)))
@@ -117,35 +116,6 @@ def _items(X: Any) -> Iterable[Any]:
         return X
     samples = (X[index] for index in range(len(X)))
     return (sample[0] if isinstance(sample, tuple) and shape_of(sample[0]) else sample for sample in samples)
-
-
-def length_of(X: Any) -> int | None:
-    """Return the length, or None for a generator or a loader over one."""
-    try:
-        return len(X)
-    except (TypeError, NotImplementedError):
-        return None
-
-
-def _loader(batches: Any) -> data.DataLoader | None:
-    """Return the DataLoader that the batches are, also inside a tqdm bar."""
-    inner = getattr(batches, "iterable", batches)
-    return inner if isinstance(inner, data.DataLoader) else None
-
-
-def shuffles(batches: Any) -> bool:
-    """Return whether the batches are a DataLoader, or its iterator, that gives the samples in a random order."""
-    loader = _loader(batches)
-    samplers = (
-        [loader.sampler, loader.batch_sampler]
-        if loader is not None
-        else [getattr(batches, "_index_sampler", None)]
-    )
-    samplers += [getattr(each, "sampler", None) for each in samplers]
-    is_random = any(
-        isinstance(each, SHUFFLING) or getattr(each, "shuffle", None) is True for each in samplers
-    )
-    return is_random or not getattr(loader, "in_order", True)
 
 
 def _warn_of_order(batches: Any, loader: data.DataLoader | None) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset
 
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.inputs.batches import length_of, shuffles
+from torch_tsne.inputs.loaders import keeping_loader_state, length_of, shuffles
 from torch_tsne.training.model_inputs import Call, is_array, join_labels, label_rows, moved
 from torch_tsne.training.model_state import evaluating, keeping_random_state
 from torch_tsne.training.network import Network
@@ -57,9 +57,9 @@ def extract_features(
 ) -> tuple[Any, Labels]:
     """Run a model over batches, and return one pooled feature vector a sample, with the labels.
 
-    The model runs in evaluation mode, without gradients. Its modes, batch-norm statistics and hooks, and the
-    random state, are afterwards as they were, also after an error. A few more passes over samples of the first
-    batch find which axes hold the samples and the features.
+    The model runs in evaluation mode, without gradients. The model, the loader and the random state are left as
+    they were, also after an error. A few extra passes over the first batch find which axes hold the samples and
+    the features.
 
     Parameters
     ----------
@@ -115,7 +115,7 @@ def extract(
     features: list[list[Tensor]] = []
     labels: list[Any] = []
     total = 0
-    with keeping_random_state(network.devices, batches), evaluating(network.module):
+    with keeping_random_state(network.devices), keeping_loader_state(batches), evaluating(network.module):
         batches = as_batches(batches)
         with Bar(desc="features", total=length_of(batches), unit="batch", disable=not verbose) as bar:
             for number, batch in enumerate(batches):
@@ -129,10 +129,10 @@ def extract(
                 see_inputs(call)
                 rows, output = reader.read(call, targets, number)
                 see_output(output)
-                del output  # or it would take room during the next pass
-                room = None if max_rows is None else max_rows - total
-                features.append([each[:room] for each in rows])
-                labels.append(None if targets is None else label_rows(targets, len(rows[0]), number)[:room])
+                del output  # or it would hold memory during the next pass
+                wanted = None if max_rows is None else max_rows - total
+                features.append([each[:wanted] for each in rows])
+                labels.append(None if targets is None else label_rows(targets, len(rows[0]), number)[:wanted])
                 _check_like_first(features, labels, number)
                 if (total := total + len(features[-1][0])) == max_rows:
                     break

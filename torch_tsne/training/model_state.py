@@ -1,18 +1,22 @@
 """Running someone else's model, and leaving it and the process as they were."""
 
+import inspect
 import random
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
-LARGEST_STATISTIC = 1 << 20  # elements; larger buffers are weights or tables, and too dear to copy
+from torch_tsne.inputs.loaders import keep_generators
+
+LARGEST = 1 << 20  # elements; larger buffers are weights or tables, and too costly to copy
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
@@ -31,7 +35,7 @@ def devices_of(model: nn.Module) -> list[torch.device]:
 
 @contextmanager
 def evaluating(model: nn.Module | None) -> Iterator[None]:
-    """Run the model uncompiled, in evaluation mode and without gradients, then restore its modes and buffers.
+    """Run the model uncompiled, in evaluation mode and without gradients, then restore its state.
 
     With None, do so for every module that this thread calls: a plain function does not say which it holds.
     """
@@ -41,61 +45,107 @@ def evaluating(model: nn.Module | None) -> Iterator[None]:
 
         def evaluate(called: nn.Module, arguments: Any = None) -> None:
             if threading.get_ident() == thread and called not in seen:
-                for module in called.modules():
-                    if module not in seen:
-                        seen.add(module)
-                        _set_to_evaluate(module, stack)
+                modules = [each for each in called.modules() if each not in seen]
+                seen.update(modules)
+                _set_to_evaluate(modules, stack)
 
-        if model is None:
-            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(evaluate))
-        else:
-            evaluate(model)
         # Compiled code skips new hooks. Unless the compiler has been imported, there is none.
         if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.callback(torch.clear_autocast_cache)  # older torch would reuse weights without a graph
         # Not inference mode: what a model caches there cannot be trained with afterwards.
         stack.enter_context(torch.no_grad())
+        if model is None:
+            stack.enter_context(nn.modules.module.register_module_forward_pre_hook(evaluate))
+        else:
+            evaluate(model)
         yield
 
 
-def _set_to_evaluate(module: nn.Module, stack: ExitStack) -> None:
-    # Not `eval()` and `train()`: models override them to merge weights or to keep a layer training.
-    # The second flag makes DistributedDataParallel wait for the other ranks' buffers.
-    for flag in ("training", "require_forward_param_sync"):
-        if hasattr(module, flag):
-            stack.callback(setattr, module, flag, getattr(module, flag))
+def _set_to_evaluate(modules: list[nn.Module], stack: ExitStack) -> None:
+    modes = {each: each.training for each in modules if _overrides_train(each)}
+    for module in modules:
+        _keep_state(module, module in modes, stack)
+    stack.callback(_call_train, modes)
+    _call_train(dict.fromkeys(modes, False))
+    for module in modules:
+        for flag in _flags(module):  # `train(False)` may have kept a layer training
             setattr(module, flag, False)
-    for buffer in module.buffers(recurse=False):
-        is_plain = type(buffer) is Tensor and buffer.layout == torch.strided and not buffer.is_meta
-        if is_plain and buffer.numel() <= LARGEST_STATISTIC:
-            stack.callback(_restore, buffer, buffer.detach().clone())
+        if "_orig_mod" in module._modules:  # before 2.6, torch has no `set_stance`
+            stack.callback(vars(module).update, forward=module.forward)
+            vars(module).update(forward=module._orig_mod)
 
 
-def _restore(buffer: Tensor, saved: Tensor) -> None:
-    if buffer.shape != saved.shape:
-        buffer.data = saved
-    elif not torch.equal(buffer, saved):
-        buffer.data.copy_(saved)
+def _flags(module: nn.Module) -> list[str]:
+    """The second makes DistributedDataParallel wait for the other ranks' buffers."""
+    return [name for name in ("training", "require_forward_param_sync") if hasattr(module, name)]
+
+
+def _overrides_train(module: nn.Module) -> bool:
+    """Return whether a module has its own `train(mode)`. Some give that name to a whole training loop."""
+    if type(module).train is nn.Module.train:
+        return False
+    parameters = list(inspect.signature(module.train).parameters.values())
+    return any(each.name in ("mode", "args") or each.default is True for each in parameters[:1])
+
+
+def _call_train(modes: dict[nn.Module, bool]) -> None:
+    """Go by way of training mode, in which models such as LeViT drop what they cached in evaluation mode."""
+    for module, mode in modes.items():
+        with suppress(NotImplementedError):  # an exported module has one mode
+            module.train(True)
+            module.train(mode)
+
+
+def _keep_state(module: nn.Module, overrides_train: bool, stack: ExitStack) -> None:
+    """Have the stack restore what a forward pass or `train()` may change."""
+    flags = [name for name, value in vars(module).items() if overrides_train and isinstance(value, bool)]
+    for flag in (*_flags(module), *flags):
+        stack.callback(setattr, module, flag, getattr(module, flag))
+    keep_generators(vars(module).values(), stack)
+    for parameter in module.parameters(recurse=False):
+        stack.callback(_set_trainable, parameter, parameter.requires_grad)
+    tensors = [
+        each for each in module.buffers(recurse=False) if not is_lazy(each) and each.numel() <= LARGEST
+    ]
+    # LoRA layers merge weights in `train(False)`, and undo it only to rounding. `max_norm` rescales embeddings.
+    if overrides_train or getattr(module, "max_norm", None):
+        is_layer = not any(child._modules for child in module.children())
+        tensors += module.parameters(recurse=is_layer)
+    for each in tensors:
+        if type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided and not each.is_meta:
+            stack.callback(_restore, each, each.detach().to("cpu", copy=True))
+    stack.callback(_restore_buffers, module, dict(module.named_buffers(recurse=False)))
+
+
+def _set_trainable(parameter: Tensor, was: bool) -> None:
+    if parameter.requires_grad != was:
+        parameter.requires_grad = was
+
+
+def _restore(tensor: Tensor, saved: Tensor) -> None:
+    saved = saved.to(tensor.device)
+    if tensor.shape != saved.shape:
+        tensor.data = saved
+    elif not torch.equal(tensor, saved):
+        tensor.data.copy_(saved)
+
+
+def _restore_buffers(module: nn.Module, before: dict[str, Tensor]) -> None:
+    """Put back buffers that were replaced. One that grew or is not saved is a cache, and other state goes with it."""
+    for name, now in list(module.named_buffers(recurse=False)):
+        was = before.get(name, now)
+        if was is not now and was.shape == now.shape and name not in module._non_persistent_buffers_set:
+            setattr(module, name, was)
 
 
 @contextmanager
-def keeping_random_state(devices: list[torch.device], loader: Any = None) -> Iterator[None]:
-    """Restore the global generators of Python, NumPy, torch and the devices, and the loader's own."""
+def keeping_random_state(devices: list[torch.device]) -> Iterator[None]:
+    """Restore the global generators of Python, NumPy, torch and the devices."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002 (transforms draw from it)
-        sampler = getattr(loader, "sampler", None)
-        batch_sampler = getattr(loader, "batch_sampler", None)
-        owners = (
-            loader,
-            sampler,
-            batch_sampler,
-            *(getattr(s, "sampler", None) for s in (sampler, batch_sampler)),
-        )
-        for generator in (torch.default_generator, *(getattr(each, "generator", None) for each in owners)):
-            if isinstance(generator, torch.Generator):
-                stack.callback(generator.set_state, generator.get_state())
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
         current = [torch.device("cuda", torch.cuda.current_device())] if torch.cuda.is_initialized() else []
         for device in devices or current:
             backend = getattr(torch, device.type, None)

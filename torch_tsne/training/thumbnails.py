@@ -21,11 +21,8 @@ class Thumbnails:
         images = next((found for each in call.arrays if (found := _as_images(each)) is not None), None)
         if images is None or (self._parts and images.shape[1] != self._parts[0].shape[1]):
             return
-        size = (
-            self._parts[0].shape[2:]
-            if self._parts
-            else _scaled(images, GREATEST_SIDE / max(images.shape[2:]))
-        )
+        first = self._parts[0] if self._parts else images
+        size = _scaled(first, GREATEST_SIDE / max(first.shape[2:]))
         self._parts.append(_resized(images, size))
         while sum(map(torch.numel, self._parts)) > BUDGET and max(size) > 1:
             size = _scaled(self._parts[0], 0.5)
@@ -36,12 +33,8 @@ class Thumbnails:
         count = sum(map(len, self._parts))
         if count < n or (count > n and not is_cut_short):
             return None
-        low = (
-            torch.stack([each.amin(dim=(0, 2, 3)) for each in self._parts]).amin(dim=0).float()[:, None, None]
-        )
-        high = (
-            torch.stack([each.amax(dim=(0, 2, 3)) for each in self._parts]).amax(dim=0).float()[:, None, None]
-        )
+        low = torch.cat([each.amin(dim=(2, 3), keepdim=True) for each in self._parts]).amin(dim=0).float()
+        high = torch.cat([each.amax(dim=(2, 3), keepdim=True) for each in self._parts]).amax(dim=0).float()
         if low.min() >= 0:  # otherwise each channel was normalised on its own
             low, high = torch.zeros_like(low), high.max()
         scale = 255 / (high - low).clamp(min=torch.finfo(torch.bfloat16).eps ** 4)
@@ -66,8 +59,6 @@ def _scaled(images: Tensor, factor: float) -> tuple[int, ...]:
 
 
 def _resized(images: Tensor, size: tuple[int, ...]) -> Tensor:
-    """bfloat16 has a byte's precision, at any scale."""
-    smaller = nn.functional.adaptive_avg_pool2d(
-        images.detach().float().nan_to_num(0, 0, 0), (size[0], size[1])
-    )
-    return smaller.to("cpu", torch.bfloat16)
+    """On the CPU, as Apple's GPUs pool only by whole factors. bfloat16 has a byte's precision, at any scale."""
+    finite = images.detach().cpu().float().nan_to_num(0, 0, 0)
+    return nn.functional.adaptive_avg_pool2d(finite, (size[0], size[1])).bfloat16()

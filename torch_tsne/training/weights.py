@@ -43,7 +43,7 @@ class Weights(TorchFunctionMode):
 
         def follow(value: Any) -> Any:
             uses.update(self.behind(value))
-            if type(value) is not nn.Parameter or not (value.is_floating_point() and value.dim()):
+            if not (isinstance(value, nn.Parameter) and value.is_floating_point() and value.dim()):
                 return value
             self._count += 1
             uses.add(use := Use(self._count, len(value)))
