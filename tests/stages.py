@@ -15,11 +15,11 @@ from torch_tsne.memory_check import build_index
 from torch_tsne.plan import make_plan
 
 
-def planned(X, **parameters):
+def planned(X, targets=None, **parameters):
     """Return the matrix, the plan and the context of a fit."""
     params = TSNEParams.checked(**TorchTSNE(**{"random_state": 0, **parameters}).get_params())
     matrix, context = as_input(X, params.metric), context_for(X, params)
-    return matrix, make_plan(params, matrix, context), context
+    return matrix, make_plan(params, matrix, context, targets=targets), context
 
 
 def problem_of(X, **parameters):

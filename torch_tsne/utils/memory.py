@@ -30,36 +30,36 @@ class TooLargeError(MemoryError, ValueError):
 
 
 class RanOutError(TooLargeError, torch.cuda.OutOfMemoryError):
-    """Work that was admitted ran out of memory. Whoever catches torch's own error catches this too."""
+    """Work that passed the check of its needs ran out of memory. Whoever catches torch's own error catches this too."""
 
 
 def free_bytes(device: torch.device) -> int:
     """Return the memory that new tensors on the device can use."""
     if device.type == "cuda":
         return free_on_card(device)
-    return max(0, min([psutil.virtual_memory().available, *_room_under_caps()]))
+    return max(0, min([psutil.virtual_memory().available, *_left_under_caps()]))
 
 
 def share_of_free(device: torch.device, processes: int) -> int:
     """Return what `free_bytes` leaves to each of several processes that work on this machine."""
     if device.type != "cpu":
         return free_bytes(device)
-    shared = min([psutil.virtual_memory().available, *_room_in_cgroups()])
+    shared = min([psutil.virtual_memory().available, *_left_in_cgroups()])
     return min(free_bytes(device), max(0, shared) // processes)
 
 
-def _room_under_caps() -> list[int]:
+def _left_under_caps() -> list[int]:
     """Return the bytes left under each cap of Linux's: `ulimit`, and those of a container or a batch job."""
     if sys.platform != "linux":
         return []
     process = psutil.Process()
     used = process.memory_info()
     limits = [(psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)]
-    room = [cap - taken for kind, taken in limits if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY]
-    return [*room, *_room_in_cgroups()]
+    left = [cap - taken for kind, taken in limits if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY]
+    return [*left, *_left_in_cgroups()]
 
 
-def _room_in_cgroups() -> Iterator[int]:
+def _left_in_cgroups() -> Iterator[int]:
     """Yield the bytes left in this process's control group, and in each above it, that has a cap."""
     for controller, (cap, used) in _CGROUP_FILES.items():
         for folder in cgroup_folders(controller):
