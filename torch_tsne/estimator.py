@@ -12,7 +12,7 @@ import torch
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torch_tsne import legacy, storage
+from torch_tsne import conversion, legacy, storage
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, context_for, make_context
 from torch_tsne.core.matrix import Matrix
@@ -278,6 +278,29 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             index, k = self._index, min(NEIGHBORS, len(self.embedding_))
             found = index.query(index.encode(queries, context), k, self.neighbors, context)
             return like_input(novelty_of(found, index, self.neighbors, context).to(context.dtype), X)
+
+    def inverse_transform(self, Y: Any) -> Any:
+        """Return typical features for the places Y, shape (n_places, n_features), in X's own columns and units.
+
+        Each row is a weighted mean of the fitted samples nearest on the map, and is dense even if X was sparse.
+        """
+        check_is_fitted(self)
+        with isolate_torch_state(), out_of_memory_in("inverse_transform"):
+            return conversion.inverse_transform(Y, self._index, self.module_.coordinates.detach())
+
+    def to_module(self, max_points: int | None = None) -> torch.nn.Module:
+        """Return the fitted map as a differentiable, exportable module, from features to places.
+
+        It holds its own copy of the fitted samples, PCA and model of the labels, on the model's device.
+
+        Parameters
+        ----------
+        max_points : int, optional
+            Merge similar samples until at most so many are left. A quarter of them places almost as well as all.
+        """
+        check_is_fitted(self)
+        with isolate_torch_state(), out_of_memory_in("to_module"):
+            return conversion.to_module(self._index, self.module_.coordinates.detach(), max_points)
 
     def update(self, X_new: Any, y: Any = None) -> "TorchTSNE":
         """Add samples to the fitted embedding, which makes room for them while its own samples stay where they are.

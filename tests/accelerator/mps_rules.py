@@ -17,7 +17,7 @@ NATIVE = """
     maximum mean median min minimum mm mul nan_to_num nansum ne neg nextafter nonzero pow prod reciprocal relu
     remainder repeat repeat_interleave resize roll round rsqrt scatter scatter_add searchsorted sgn sigmoid
     sign signbit sin softmax sort sqrt std std_mean sub sum tan tanh threshold threshold_backward topk trace tril triu
-    trunc unique2 unique_consecutive var var_mean where xlogy zero
+    trunc unique2 unique_consecutive var var_mean where xlogy zero softmax_backward_data
 """
 LAYERS = """
     adaptive_avg_pool2d avg_pool2d convolution gelu max_pool2d_with_indices native_batch_norm native_layer_norm

@@ -132,6 +132,7 @@ RULES: dict[str, Rule] = {
     "k": _integer(1),
     "sample": _integer(1) | _NONE,
     "max_rows": _integer(1) | _NONE,
+    "max_points": _integer(1) | _NONE,
 }
 
 
