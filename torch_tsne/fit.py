@@ -19,7 +19,8 @@ from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.copies import reaches_of, warn_of_copies
 from torch_tsne.neighbors.index import Index, Space
 from torch_tsne.neighbors.novelty import has_radii, radii_of
-from torch_tsne.objective import Objective
+from torch_tsne.objective import Objective, Term
+from torch_tsne.objective.layout import landmark_groups, layout_terms
 from torch_tsne.optimize import self_check
 from torch_tsne.optimize.anchoring import anchored
 from torch_tsne.optimize.callbacks import NO_CALLBACKS, Callbacks
@@ -67,14 +68,15 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
 
 def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, NeighborStats]:
     """Return the objective, the start and the schedule, in P's order."""
-    stats, links, spreads, start = _from_neighbors(index, plan, context)
+    stats, links, terms, spreads, start = _from_neighbors(index, plan, context)
     P, order = graph_of(stats.P), order_of(stats.P)
     context = replace(context, order=order)
     graph = mixed(P, links, max(stats.perplexities), plan.links, context)
     if spreads is not None:
         graph = with_density(graph, order.inward(spreads), plan.density_weight, context)
     start = spectral_start(P, plan.start.dimensions, context) if start is None else order.inward(start)
-    objective, kl = (Objective.of(each, plan.forces, context.kernels) for each in (graph, P))
+    objective = Objective.of(graph, plan.forces, context.kernels, terms)
+    kl = Objective.of(P, plan.forces, context.kernels)
     problem = Problem(objective, kl, context.comm.broadcast(start), plan.schedule, plan.gradient)
     if plan.anchors is not None:
         problem = anchored(problem, replace(plan.anchors, places=order.inward(plan.anchors.places)), context)
@@ -93,8 +95,8 @@ def solve(problem: Problem, P: Affinities, context: Context, callbacks: Callback
 
 def _from_neighbors(
     index: Index, plan: Plan, context: Context
-) -> tuple[NeighborStats, list[Table] | None, Tensor | None, Tensor | None]:
-    """Do all that needs the neighbours. Also return the long links, the radii for density, and any start.
+) -> tuple[NeighborStats, list[Table] | None, tuple[Term, ...], Tensor | None, Tensor | None]:
+    """Do all that needs the neighbours. Also return the long links, any terms, density's radii and the start.
 
     The peak of a fit's memory is here, so each large value goes as soon as nothing needs it.
     """
@@ -120,6 +122,7 @@ def _from_neighbors(
         links += [
             Table(order.renumbered(ends), share) for ends, share in group_tables(space, plan.links, context)
         ]
+    terms = _layout(space, neighbors, plan, context)
     start = _start_from_samples(space, neighbors, plan, context)
     neighbors = replace(neighbors, sketch=None)
     del space
@@ -130,7 +133,15 @@ def _from_neighbors(
     P = conditional.joint()
     if checked is not None:
         check_affinities(graph_of(P), checked, k, perplexities, context)
-    return NeighborStats(P, perplexities, recalls, radii), links, spreads, start
+    return NeighborStats(P, perplexities, recalls, radii), links, terms, spreads, start
+
+
+def _layout(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> tuple[Term, ...]:
+    if plan.links is None or plan.layout is None:
+        return ()
+    with replace(context, verbose=False).stage("long links", neighbors.n):
+        labels, distances = landmark_groups(space, plan.links.seeded(context))
+        return layout_terms(neighbors.order.inward(labels), distances, neighbors, plan.layout, context)
 
 
 def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> Tensor | None:

@@ -16,6 +16,7 @@ from torch_tsne.inputs.targets import Targets
 from torch_tsne.neighbors import resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
+from torch_tsne.objective.layout import LayoutWeights, layout_weights
 from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedule, make_schedule
 
@@ -24,6 +25,7 @@ from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedu
 class Plan:
     search: SearchPlan
     links: Links | None
+    layout: LayoutWeights | None
     density_weight: float
     start: Start
     repairs_start: bool  # whether a given start may be shrunk, and its outliers moved in
@@ -88,6 +90,7 @@ def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: 
     return Plan(
         search=SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
         links=links,
+        layout=layout_weights(links) if is_linked else None,
         density_weight=params.density_weight,
         start=start,
         repairs_start=start.method == "given" and schedule.early_steps > 0,

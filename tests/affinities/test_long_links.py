@@ -1,6 +1,7 @@
 """The long links: the matrix that they make, its gradient, and the pictures that come of it."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,7 +147,7 @@ def test_units_and_offsets_do_not_change_the_links(change):
 def test_both_gradients_are_the_mixtures_and_the_kl_is_plain_ps(device, gradient, options):
     (problem, P), Y = problem_of(X[:200], device=device, **options), make_map(200, 2, 20)
     order, dof = order_of(P), options.get("dof", 1)
-    found = getattr(problem.objective, gradient)(order.inward(Y.to(device)), 3.0).gradient
+    found = getattr(replace(problem.objective, terms=()), gradient)(order.inward(Y.to(device)), 3.0).gradient
     assert relative_error(order.outward(found), kl_and_gradient(3 * dense(problem, P), Y, dof=dof)[1]) < 1e-4
     states = []
     model = TorchTSNE(

@@ -57,10 +57,11 @@ class Objective:
         )
 
     def at(self, y: Tensor) -> "Objective":
-        """Return the objective with a new repulsion, which suits y and knows nothing of earlier embeddings."""
+        """Return the objective adapted to y, with a new repulsion that knows nothing of earlier embeddings."""
         repulsion = make_repulsion(self.forces, self.attraction.kernels, self.attraction.graph.comm)
-        repulsion.adapt(y, moving=False)
-        return replace(self, repulsion=repulsion)
+        adapted = replace(self, repulsion=repulsion)
+        adapted.adapt(y, moving=False)
+        return adapted
 
     @property
     def is_rigid(self) -> bool:

@@ -41,14 +41,17 @@ class Links:
     # neighbours, classes that touch cross each other; with more on the far links, some are cut in two.
     outer: float = 0.09
     walks: float = 0.03
-    # Ordinary data is as well off with more walks. But no walk leaves a knot of near-copies, and only these links lay
-    # such knots beside their neighbours.
+    # Ordinary data is as well off with more walks. But no walk leaves a group of near-duplicates, and only these
+    # links lay such groups beside their neighbours.
     near: float = 0.015
     far: float = 0.04
     # Entries below this share of a row's mean entry are thinned, which leaves half of P and costs no recall.
     thin_below: float = 0.72
     least_share: float = 1.0  # of the weight, which falls in proportion below SAMPLES_PER_NEIGHBOR
     seed: int | None = None  # in place of the fit's
+
+    def seeded(self, context: Context) -> Context:
+        return context if self.seed is None else replace(context, seed=self.seed)
 
 
 class Table(NamedTuple):
@@ -61,7 +64,7 @@ class Table(NamedTuple):
 def walk_table(neighbors: Neighbors, perplexity: float, links: Links, context: Context) -> Table:
     """Return the links to the ends of walks."""
     with replace(context, verbose=False).stage("long links", neighbors.n):
-        return Table(walk_ends(neighbors, _reach(perplexity), _seeded(context, links)), links.walks)
+        return Table(walk_ends(neighbors, _reach(perplexity), links.seeded(context)), links.walks)
 
 
 def group_tables(space: Space, links: Links, context: Context) -> list[Table]:
@@ -69,7 +72,7 @@ def group_tables(space: Space, links: Links, context: Context) -> list[Table]:
     if not (links.near or links.far):
         return []
     with context.stage("long links", len(space.samples)) as bar:
-        near, far = group_links(*space, _seeded(context, links), bar.update)
+        near, far = group_links(*space, links.seeded(context), bar.update)
         bar.update(len(space.samples) - bar.n)
     return [Table(near, links.near), Table(far, links.far)]
 
@@ -93,13 +96,9 @@ def mixed(
         L = symmetric([table.ends for table in tables], weights, P.share.rows, context)
         floor = weight * links.outer / total / P.count_entries()
         limit = links.thin_below / max(k, FEWEST_TO_THIN) / n
-        kept = thinned(P, 1 - weight, floor, limit, _seeded(context, links))
+        kept = thinned(P, 1 - weight, floor, limit, links.seeded(context))
         return replace(P, share=context.kernels.add(kept, L))
 
 
 def _reach(perplexity: float) -> int:
     return max(1, int(NEIGHBORS_PER_PERPLEXITY * perplexity))
-
-
-def _seeded(context: Context, links: Links) -> Context:
-    return context if links.seed is None else replace(context, seed=links.seed)

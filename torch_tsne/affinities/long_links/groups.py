@@ -18,7 +18,7 @@ from torch_tsne.neighbors.dense import directions
 from torch_tsne.neighbors.foreign import with_statistics
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import indices, is_limited, pairwise_norms, widest_float
+from torch_tsne.utils.tensors import CPU, indices, is_limited, nonzero, pairwise_norms, widest_float
 
 LARGEST_GROUP, SMALLEST_GROUP = 128, 16
 FEWEST_GROUPS = (
@@ -29,10 +29,11 @@ PAIRS = 6  # random pairs for each sample, of which
 CLOSE_PAIRS = (
     2  # these are linked. A group picks them together, so outlying samples get few, and end up outside.
 )
+# The layout term's landmarks are a fifth of the samples, within these limits. Twice as many score the same.
+FEWEST_LANDMARKS, MOST_LANDMARKS, SAMPLES_PER_LANDMARK = 384, 1024, 5
+MOST_LANDMARK_VALUES = 1 << 21  # of dense features, which keeps them within a stage's working memory
 
-Measure = Callable[
-    [Tensor], Tensor
-]  # from groups (m, g) to their distances (m, g, g), or any that rank alike
+Measure = Callable[[Tensor], Tensor]  # from groups (m, g) to their squared distances (m, g, g), in some unit
 
 
 def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -> tuple[Tensor, Tensor]:
@@ -45,8 +46,7 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
         count, size
     )  # the first few fill the last
     nearest, pairs = math.ceil(size / MEMBERS_PER_LINK), min(PAIRS, size // 2)
-    is_batched = metric.builtin and not X.is_sparse and (metric.power == 2 or not is_limited(context.device))
-    measure = (_given if metric.is_precomputed else _batched if is_batched else _searched)(X, metric, context)
+    is_batched, measure = _is_batched(X, metric, context), _measure(X, metric, context)
 
     def block(start: int, stop: int) -> Tensor:
         members = groups[start:stop]
@@ -68,6 +68,38 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
     links = context.comm.all_gather_rows(torch.cat([none, *blocks]))[:n]
     links = torch.empty_like(links).index_put_((shuffled,), links)
     return links[:, :nearest], links[:, nearest:]
+
+
+def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Tensor, Tensor]:
+    """Return some random rows and their squared distances, on the CPU. An absent distance counts as the largest.
+
+    Most of the rows stay the same when samples are appended.
+    """
+    (n, d), is_slow = X.shape, not (metric.builtin or metric.is_precomputed)
+    count = min(n, MOST_LANDMARKS, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
+    if not (X.is_sparse or metric.is_precomputed):
+        count = min(count, max(LARGEST_GROUP, MOST_LANDMARK_VALUES // d))
+    keys = torch.rand(n, generator=context.generator("landmarks"), dtype=torch.float64, device=CPU)
+    rows = keys.topk(count, largest=False).indices
+    with context.comm.shared_errors():
+        squares = _measure(X, metric, context)(rows[None].to(context.device))[0]
+    squares = context.comm.broadcast(squares).cpu().double()
+    return rows, squares.nan_to_num(posinf=float(squares.nan_to_num(posinf=0).max()))
+
+
+def _is_batched(X: Matrix, metric: Metric, context: Context) -> bool:
+    return bool(metric.builtin) and not X.is_sparse and (metric.power == 2 or not is_limited(context.device))
+
+
+def _measure(X: Matrix, metric: Metric, context: Context) -> Measure:
+    if metric.is_precomputed:
+        return _given(X, context)
+    return (_batched if _is_batched(X, metric, context) else _searched)(X, metric, context)
+
+
+def _squared(distances: Tensor) -> Tensor:
+    """Return the squares of each group's distances (m, g, g), in a unit in which they cannot overflow."""
+    return distances.div_(nonzero(distances.nan_to_num(posinf=0).amax(dim=(1, 2), keepdim=True))).square_()
 
 
 def _nearest(distances: Tensor, k: int) -> Tensor:
@@ -102,10 +134,10 @@ def _batched(X: Matrix, metric: Metric, context: Context) -> Measure:
             points = scaling.read(members, slice(None), context.device, wide)
         points = points.view(*groups.shape, -1)
         if metric.power != 2:
-            return pairwise_norms(points, points, metric.power)
+            return _squared(pairwise_norms(points, points, metric.power))
         products = points @ points.transpose(1, 2)
         if scaling is None:
-            return products.neg_()
+            return products.neg_().add_(1)
         squares = products.diagonal(dim1=1, dim2=2).clone()
         return products.mul_(-2).add_(squares[:, None, :]).add_(squares[:, :, None])
 
@@ -126,10 +158,14 @@ def _searched(X: Matrix, metric: Metric, context: Context) -> Measure:
         places = torch.where(found.distances.isfinite(), found.indices.long(), own)
         return found.distances.new_full((size, size), math.inf).scatter_(1, places, found.distances)
 
-    return lambda groups: torch.stack([within(group) for group in groups])
+    def measure(groups: Tensor) -> Tensor:
+        distances = torch.stack([within(group) for group in groups])
+        return distances if metric.is_squared else _squared(distances)
+
+    return measure
 
 
-def _given(X: Matrix, metric: Metric, context: Context) -> Measure:
+def _given(X: Matrix, context: Context) -> Measure:
     """A dense matrix of distances, in which zero, NaN and infinity may all stand for an absent one."""
 
     def measure(groups: Tensor) -> Tensor:
@@ -137,6 +173,6 @@ def _given(X: Matrix, metric: Metric, context: Context) -> Measure:
         blocks = Matrix(X.source[index[:, :, None], index[:, None, :]].reshape(-1, groups.shape[1]))
         given = blocks.read(slice(None), context.device).view(*groups.shape, -1)
         given = torch.where(given > 0, given, math.inf).to(widest_float(context.device)).to(context.device)
-        return given.minimum(given.transpose(1, 2))
+        return _squared(given.minimum(given.transpose(1, 2)))
 
     return measure

@@ -12,22 +12,26 @@ HOPS = 6  # on a surface, they end among the nearest thousand samples
 EXITS = 12  # neighbours of each sample that walks may take: ranks exchange only these
 
 
+def exits_of(neighbors: Neighbors, k: int, context: Context) -> Tensor:
+    """Return at most EXITS of each sample's first k neighbours, evenly spaced. An absent one becomes the sample."""
+    k = min(k, neighbors.indices.shape[1])
+    columns = indices(range(k - 1, -1, -max(1, k // EXITS))[:EXITS], context.device)
+    own = indices(context.comm.share(neighbors.n), context.device).int()[:, None]
+    exits = torch.where(neighbors.distances[:, columns].isfinite(), neighbors.indices[:, columns], own)
+    return context.comm.all_gather_rows(exits)
+
+
 def walk_ends(neighbors: Neighbors, k: int, context: Context) -> Tensor:
     """Return where walks among the first k neighbours end, shape (n, WALKS), or −1 for one that came home."""
-    n, k = neighbors.n, min(k, neighbors.indices.shape[1])
-    columns = indices(range(k - 1, -1, -max(1, k // EXITS))[:EXITS], context.device)
-    own = indices(context.comm.share(n), context.device).int()[:, None]
-    exits = torch.where(neighbors.distances[:, columns].isfinite(), neighbors.indices[:, columns], own)
-    exits = context.comm.all_gather_rows(exits).flatten()
+    exits = exits_of(neighbors, k, context)
+    n, width = exits.shape
 
     def draw(source: torch.Generator) -> Tensor:
-        choices = torch.randint(
-            len(columns), (HOPS, n, WALKS), generator=source, dtype=torch.uint8, device=CPU
-        )
+        choices = torch.randint(width, (HOPS, n, WALKS), generator=source, dtype=torch.uint8, device=CPU)
         return choices.transpose(0, 1).flatten(1)
 
     home = indices(range(n), context.device)[:, None]
     places = home.expand(n, WALKS)
     for choices in context.per_sample("walks", draw).split(WALKS, dim=1):
-        places = take_rows(exits, places.long() * len(columns) + choices)
+        places = take_rows(exits.flatten(), places.long() * width + choices)
     return torch.where(places == home, -1, places)

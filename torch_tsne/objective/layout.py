@@ -1,0 +1,159 @@
+"""The layout term: groups of samples that are far apart in the features should be far apart in the embedding.
+
+The groups come from k-means among some random samples, the landmarks, and every other sample joins the group that its
+neighbours lead to. This needs only the landmarks' distances, so it serves every metric and hardly reads the features.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import shortest_path
+from scipy.stats import rankdata
+from torch import Tensor
+
+from torch_tsne.affinities.long_links import Links
+from torch_tsne.affinities.long_links.groups import landmark_distances
+from torch_tsne.affinities.long_links.walks import exits_of
+from torch_tsne.core.context import Context
+from torch_tsne.initialization.subsample import nearest_by_hops
+from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.index import Space
+from torch_tsne.objective.total import Term
+from torch_tsne.utils.tensors import add_rows, spaced, take_rows
+
+# Times `global_weight`. At twice these, clusters are pressed together, and their recall falls by .005 or more.
+EARLY_WEIGHT, LATE_WEIGHT = 6.0, 6.0
+GROUPS, LANDMARKS_PER_GROUP = 64, 8  # at most, and at least; 128 groups score the same
+ROUNDS = 3  # of k-means
+SMALLEST_GROUP = 3  # in landmarks; a smaller one is an outlier, which the term would push far out
+HOP_STRIDE = 6  # groups spread along every sixth neighbour, which scores as all of them do
+LINKING_NEIGHBORS, LINKING_SAMPLES = (
+    12,
+    20_000,
+)  # two groups are linked if one holds such a neighbour of the other
+SMALL_VARIANCE = (
+    25.0  # of an embedding, below which the term fades, as steps that are ten iterations old would swing
+)
+TINY = 1e-20  # keeps the square root of zero differentiable
+
+
+@dataclass(frozen=True)
+class LayoutWeights:
+    """The term's weight is late + early · (exaggeration − 1)."""
+
+    early: float
+    late: float
+
+    def at(self, exaggeration: float) -> float:
+        return self.late + self.early * max(0.0, exaggeration - 1)
+
+
+def layout_weights(links: Links | None) -> LayoutWeights | None:
+    """Return the weights of a fit without anchors. A graph has no far links, and nothing to measure groups by."""
+    if links is None or not links.far:
+        return None
+    return LayoutWeights(EARLY_WEIGHT * links.weight, LATE_WEIGHT * links.weight)
+
+
+def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]:
+    """Return each sample's group, which is −1 but for the landmarks, and the distances between the groups' means."""
+    rows, squares = landmark_distances(*space, context)
+    # A landmark counts as being as far from itself as from its nearest, or in wide features none would leave its group.
+    squares.diagonal().copy_(squares.fill_diagonal_(squares.max()).amin(dim=1))
+    labels = squares[:, : max(1, min(GROUPS, len(rows) // LANDMARKS_PER_GROUP))].argmin(dim=1)
+    for round_ in range(ROUNDS + 1):
+        _, labels, sizes = labels.unique(return_inverse=True, return_counts=True)
+        to_groups = add_rows(squares.new_zeros(len(sizes), len(rows)), labels, squares) / sizes[:, None]
+        between = add_rows(squares.new_zeros(len(sizes), len(sizes)), labels, to_groups.T) / sizes[:, None]
+        variances = between.diagonal()[:, None] / 2
+        if round_ < ROUNDS:
+            labels = (
+                (to_groups - variances).masked_fill_(sizes[:, None] < SMALLEST_GROUP, torch.inf).argmin(dim=0)
+            )
+    of_all = labels.new_full((len(space.samples),), -1).index_put_((rows,), labels)
+    distances = (between.maximum(between.T) - (variances + variances.T)).clamp(min=0).sqrt()
+    return of_all.int().to(context.device), distances.numpy()
+
+
+def layout_terms(
+    labels: Tensor, distances: np.ndarray, neighbors: Neighbors, weights: LayoutWeights, context: Context
+) -> tuple["Layout", ...]:
+    """Spread the landmarks' groups over the neighbours. Return the term, unless all are equally far apart."""
+    pairs = np.triu_indices(len(distances), 1)
+    if len(np.unique(distances[pairs])) < 2:
+        return ()
+    some = replace(
+        neighbors, distances=neighbors.distances[:, ::HOP_STRIDE], indices=neighbors.indices[:, ::HOP_STRIDE]
+    )
+    labels = nearest_by_hops(labels, some, context)
+    exits = exits_of(neighbors, LINKING_NEIGHBORS, context)
+    ranks, path_ranks = (
+        rankdata(each[pairs]) for each in (distances, _path_lengths(distances, labels, exits))
+    )
+    # On a rolled sheet, straight distances cut across the layers, and would tear it. Paths then disagree with them.
+    agreement = max(0.0, float(np.corrcoef(ranks, path_ranks)[0, 1])) if np.ptp(path_ranks) else 0.0
+    targets = np.zeros_like(distances)
+    targets[pairs] = ranks
+    return (Layout(labels, targets + targets.T, weights, agreement**4, context),)
+
+
+def _path_lengths(distances: np.ndarray, labels: Tensor, exits: Tensor) -> np.ndarray:
+    """Return the length of the shortest path over linked groups, or the straight distance where there is none."""
+    some = spaced(len(labels), LINKING_SAMPLES)
+    is_linked = np.zeros((len(distances) + 1,) * 2, dtype=bool)  # the last row and column are those of −1
+    is_linked[labels[some, None].cpu().numpy(), take_rows(labels, exits[some]).cpu().numpy()] = True
+    lengths = (
+        shortest_path(distances / distances.max() * is_linked[:-1, :-1], directed=False) * distances.max()
+    )
+    return np.where(np.isfinite(lengths), lengths, distances)
+
+
+class Layout(Term):
+    """The term k (1 − r), where r is the correlation of `targets` with the distances d between the groups' mean places.
+
+    Pairs are weighted by their groups' sizes, and k is the weight times `trust` · var(d) / (var(y) + SMALL_VARIANCE).
+    So the term also fades where the groups overlap, as in noise. Its gradient is refreshed only by `adapt`.
+    """
+
+    def __init__(
+        self, labels: Tensor, targets: np.ndarray, weights: LayoutWeights, trust: float, context: Context
+    ) -> None:
+        self.labels, self.weights, self.trust = labels.long() + 1, weights, trust  # row 0 is for no group
+        sizes = np.bincount(self.labels.cpu().numpy(), minlength=len(targets) + 1)[1:].astype(np.float64)
+        shares = np.outer(sizes, sizes) - np.diag(sizes**2)
+        shares /= shares.sum()
+        targets = targets - (shares * targets).sum()
+        targets /= np.sqrt((shares * targets**2).sum())
+        self.sizes, self.shares, self.targets = (
+            torch.from_numpy(each).to(context.dtype).to(context.device)
+            for each in (sizes[:, None], shares, targets)
+        )
+
+    def adapt(self, y: Tensor) -> None:
+        self.means = self._means(y)
+        offsets, distances, centred, variance, covariance = self._moments(self.means)
+        self.factor = self.trust * variance / (y.var(dim=0).sum() + SMALL_VARIANCE)
+        slopes = self.shares * (covariance / variance * centred - self.targets) / variance.sqrt()
+        of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
+        self.gradient = take_rows(torch.cat([torch.zeros_like(y[:1]), of_groups]), self.labels)
+
+    def value(self, y: Tensor, exaggeration: float) -> Tensor:
+        """Return the term as `adapt` last found it, so that autograd gives the gradient at that embedding too."""
+        means = self._means(y)
+        *_, variance, covariance = self._moments(self.means + (means - means.detach()))
+        return self.weights.at(exaggeration) * self.factor * (1 - covariance / variance.sqrt())
+
+    def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
+        gradient.add_(self.gradient, alpha=self.weights.at(exaggeration))
+
+    def _means(self, y: Tensor) -> Tensor:
+        return add_rows(y.new_zeros(len(self.sizes) + 1, y.shape[1]), self.labels, y)[1:] / self.sizes
+
+    def _moments(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """Return the offsets between the means, their lengths d, d less its mean, var(d) and cov(d, targets)."""
+        offsets = means[:, None] - means
+        distances = (offsets.square().sum(dim=2) + TINY).sqrt()
+        centred = distances - (self.shares * distances).sum()
+        weighted = self.shares * centred
+        return offsets, distances, centred, (weighted * centred).sum() + TINY, (weighted * self.targets).sum()
