@@ -60,7 +60,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
             'For all that the command can use, run in the project\'s folder: pip install ".[cli]"'
         ), 1
     if isinstance(error, MemoryError):
-        return str(error) or "Out of memory.", 1
+        return str(error).replace("Set pca_components", "Pass --pca 50") or "Out of memory.", 1
     if isinstance(error, ImportError | ValueError | OSError | RuntimeError):
         return str(error) or type(error).__name__, 1
     return f"Unexpected {type(error).__name__}: {error}. Run again with --debug to see where.", 1

@@ -186,7 +186,6 @@ def _load(job: Job, is_guided: bool = False) -> tuple[Dataset, Preparation | Non
     preparation, metric = None, job.parameters.get("metric")
     with _warnings_unless_it_fails():
         original = read(replace(job.source, are_distances=metric == "precomputed"))
-        _refuse_beyond_memory(original, job)
         if original.labels is None and (is_guided or job.parameters.get("target_weight")):
             raise ValueError("--target-weight needs labels, and the input has none. Pass --labels.")
         data, notes = settle_missing(original, job.missing, metric)
@@ -194,7 +193,8 @@ def _load(job: Job, is_guided: bool = False) -> tuple[Dataset, Preparation | Non
             raise ValueError(f"{job.source.name} has only one sample, and an embedding needs at least two.")
         if job.missing == "mean" or job.standardize or job.outputs.model:
             preparation = Preparation.learn(data, job.missing, job.standardize, metric)
-            data = replace(data, X=preparation.apply(data.X, fill=job.missing == "mean"))
+            raw = data.X if suffix(job.outputs.plot or "") in PAGES else None
+            data = replace(data, X=preparation.apply(data.X, fill=job.missing == "mean"), raw=raw)
         if not job.standardize and metric != "precomputed":
             warn_if_one_column_decides(data)
     job.say(*original.describe(), *notes)
@@ -208,20 +208,6 @@ def _warnings_unless_it_fails() -> Iterator[None]:
         yield
     for warning in held:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
-
-
-def _refuse_beyond_memory(data: Dataset, job: Job) -> None:
-    """A memory-mapped file may be of any size, but a fit on the CPU holds the features, or their PCA."""
-    if isinstance(data.X, np.memmap) and job.parameters.get("metric") != "precomputed":
-        from torch_tsne.utils.devices import resolve_device
-
-        n, width = data.X.shape
-        if resolve_device(job.parameters.get("device", "auto")).type == "cpu":
-            reserve(
-                4 * n * min(width, job.parameters.get("pca_components", width)),
-                f"{job.source.name}: embedding {n:,} samples of {width:,} features",
-                "Pass --pca 50, which reads the file in blocks, or use a part of the samples.",
-            )
 
 
 def _if_searchable(X: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torch_tsne.cli.reading import Dataset
+from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.names import FILE, counted
 
 _BLOCK_VALUES = 2**22  # a memory-mapped input is visited in blocks of this size
@@ -62,6 +63,7 @@ class Preparation:
             X = X.astype(dtype)
             X.data[:] = np.where(np.isnan(X.data) & fill, means[X.indices], X.data) / scales[X.indices]
             return X
+        reserve(X.size * dtype.itemsize, "A standardised or filled-in copy of the features")
         result = np.empty(X.shape, dtype)
         for start, block in _blocks(X):
             filled = np.where(np.isnan(block) & fill, means, block)

@@ -34,11 +34,6 @@ def npz(path):
         archive.writestr("X.npy", npy_header((10**5, 10**5)))
 
 
-def hollow_npy(path):
-    with open(path, "wb") as file:
-        file.truncate(file.write(npy_header((10**4, 2000))) + 8 * 10**7)
-
-
 def hdf5(path):
     with h5py.File(path, "w") as file:
         file.create_dataset("X", (10**5, 10**5), "f4", chunks=True)
@@ -66,7 +61,6 @@ TOO_LARGE = {
     "t.csv.bz2": lambda path: Path(path).write_bytes(bz2.compress(ZEROS) * 10**4),
     "lines.csv": lambda path: Path(path).write_bytes(b"\n" * 10**6),
     "x.npz": npz,
-    "x.npy": hollow_npy,
     "tall.npz": lambda path: sparse.save_npz(path, sparse.coo_matrix((10**10, 5))),
     "wide.npz": lambda path: sparse.save_npz(path, sparse.csr_matrix((5, 10**10))),
     "x.h5": hdf5,
@@ -94,6 +88,20 @@ def test_a_file_beyond_free_memory_is_refused_before_it_is_held(refuse, monkeypa
     assert error.startswith(f"Error: {name}: ")
     assert "0.05 GB is free" in error
     assert peak < FREE
+
+
+def test_only_the_library_decides_whether_an_npy_file_fits(refuse, monkeypatch):
+    X = np.lib.format.open_memmap("x.npy", "w+", np.uint8, (10**4, 2000))
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 10_000_000)
+    with pytest.raises(MemoryError) as refusal:
+        TorchTSNE(device="cpu", backend="torch").fit(X)
+    assert str(refusal.value).partition(" is free")[0] in refuse("embed x.npy --device cpu --backend torch")
+
+    def reached(self, X, y, **_):
+        raise RuntimeError(f"The fit was given a {type(X).__name__}.")
+
+    monkeypatch.setattr(TorchTSNE, "fit_transform", reached)
+    assert "given a memmap" in refuse("embed x.npy --device cpu --save-model m.pt")
 
 
 def test_an_npy_file_beyond_free_memory_is_embedded_by_its_pca(run, monkeypatch):

@@ -49,6 +49,7 @@ def test_anndata_gives_X_and_carries_obs(form):
     data = read(Source(anndata(form(VALUES)), labels="kind"))
     assert sparse.issparse(data.X) == (form is not np.array)
     assert_array_equal(sparse.csr_matrix(data.X).toarray(), VALUES)
+    assert data.feature_names == NAMES
     assert list(data.carried) == ["index", "kind", "donor_id", "age"]
     assert (list(data.ids), list(data.labels)) == (IDS, ["", *KINDS[1:]])
     assert list(data.carried["age"][:3]) == ["0", "", "2"]

@@ -2,6 +2,7 @@ import gzip
 import zipfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,7 +45,12 @@ def test_arff_is_read_as_its_header_says(gap):
 
 
 @pytest.mark.parametrize(
-    ("row", "message"), [("{0 1.5, 5 2}", "not sparse"), ("1.5,1,oops,a,2.5,1", "'oops' at line 14")]
+    ("row", "message"),
+    [
+        ("{0 1.5, 6 2}", "line 14 .* indices below 6"),
+        ("{0 1.5, 5", "line 14"),
+        ("1.5,1,oops,a,2.5,1", "'oops' at line 14"),
+    ],
 )
 def test_bad_arff_names_the_cause(row, message):
     with pytest.raises(ValueError, match=message):
@@ -53,6 +59,75 @@ def test_bad_arff_names_the_cause(row, message):
                 save(Path("t.arff"), [*HEADER, *["1.5,1,?,a,2.5,1", "0.5,1,2.5,a,1.5,2", "1,1,2,a,3,2"], row])
             )
         )
+
+
+@pytest.mark.parametrize("end", [",{2}", ", {0.5}", " % it's {3}, or so", ",{2}% weighed", "\t{1e-3}"])
+@pytest.mark.parametrize("every", [1, 7])
+def test_arff_rows_may_end_in_a_weight_or_a_comment(end, every):
+    rows = [
+        f"{a},2,{b},'5% off, {{2}}',{c},{k}{end * (i % every == 0)}"
+        for i, ((a, b, c), k) in enumerate(zip(VALUES, CLASSES, strict=True))
+    ]
+    data = read(Source(save(Path("t.arff"), [*(f"{line} % a note" for line in HEADER), *rows])))
+    assert_array_equal(data.X, VALUES)
+    assert_array_equal(data.labels, CLASSES)
+    assert set(data.carried["note"]) == {"5% off, {2}"}
+
+
+def test_sparse_arff_rows_leave_out_zeros_and_first_values():
+    rows = ["{0 1.5, 3 'a, 4 b}', 5 3}, {2}", "{ }", "{2 ?,4 -2.5,1 2} % a note", "0.5,2,1,x,2,2"]
+    data = read(Source(save(Path("t.arff"), [*HEADER, *rows])))
+    assert_array_equal(data.X, [[1.5, 0, 0], [0, 0, 0], [0, np.nan, -2.5], [0.5, 1, 2]])
+    assert (list(data.labels), list(data.carried["plot"])) == ([3, 1, 1, 2], list("1122"))
+    assert list(data.carried["note"]) == ["a, 4 b}", "", "", "x"]
+
+
+def test_arff_rows_that_all_have_a_value_too_many_do_not_shift_the_columns():
+    with pytest.raises(ValueError, match="6 attributes, and the rows have 7 values"):
+        read(Source(save(Path("t.arff"), [*HEADER, *(f"{i}.5,1,2,a,3,2,1" for i in range(9))])))
+
+
+ORANGE = {
+    "words": [
+        "nr|length|width|mass|plot|share|cost|sort",
+        "continuous|continuous|continuous|continuous|discrete|continuous|continuous|1 2 3",
+        "meta||unit=mm|||weight|ignore|class",
+    ],
+    "letters": ["nr|length|width|mass|plot|share|cost|sort", "c|c|c|c|d|c|c|d", "m|||||w|i|c"],
+    "roles alone": [
+        "nr|length|width|mass|plot|share|cost|sort",
+        "|||||||",
+        "meta||||meta|weight|ignore|class",
+    ],
+    "prefixes": ["mC#nr|C#length|width|C#mass|D#plot|w#share|i#cost|cD#sort"],
+}
+
+
+@pytest.mark.parametrize("form", ORANGE)
+@pytest.mark.parametrize("name", ["t.tab", "t.csv", "t.xlsx"])
+def test_orange_declares_each_columns_type_and_role(form, name):
+    rows = [line.split("|") for line in ORANGE[form]]
+    rows += [[7 * i, *VALUES[i], i % 2, i / 9, i / 7, CLASSES[i]] for i in range(30)]
+    frame = pd.DataFrame(rows)
+    if name == "t.xlsx":
+        frame.to_excel(name, header=False, index=False)
+    else:
+        frame.to_csv(name, sep="\t" if name == "t.tab" else ",", header=False, index=False)
+    data = read(Source(name))
+    assert_array_equal(data.X, VALUES)
+    assert_array_equal(data.labels, CLASSES)
+    assert (data.feature_names, list(data.carried)) == (NAMES, ["nr", "plot", "share", "cost", "sort"])
+    assert read(Source(name, columns=("mass,cost",))).X.shape == (30, 2)
+
+
+def test_units_and_names_that_look_like_oranges_marks_stay_what_they_are():
+    with pytest.warns(UserWarning, match="Skipped line 2"):
+        data = read(
+            Source(
+                save(Path("t.tab"), ["S#1\tS#2\tC#", "s\tt\td", *(f"{a}\t{b}\t{c}" for a, b, c in VALUES)])
+            )
+        )
+    assert_array_equal(data.X, VALUES)
 
 
 @pytest.mark.parametrize("delimiter", ",;\t")
@@ -86,6 +161,47 @@ def test_a_folder_from_10x_has_a_sample_for_each_barcode(form):
     assert_array_equal(data.X.toarray(), VALUES)
     assert list(data.ids) == IDS
     assert_array_equal(read(Source("cells", ignore=("wid*",))).X.toarray(), VALUES[:, [0, 2]])
+
+
+TYPES = ["Gene Expression", "Antibody Capture", "Gene Expression"]
+
+
+def with_antibodies(form):
+    if form == "folder":
+        save(Path(ten_x("cells"), "genes.tsv"), [f"E\t{n}\t{t}" for n, t in zip(NAMES, TYPES, strict=True)])
+        return "cells"
+    matrix = scipy.sparse.csc_matrix(VALUES.T)
+    with h5py.File("cells.h5", "w") as file:
+        file.update(
+            {f"matrix/{part}": getattr(matrix, part) for part in ("data", "indices", "indptr", "shape")}
+        )
+        file.update(
+            {"matrix/barcodes": IDS, "matrix/features/name": NAMES, "matrix/features/feature_type": TYPES}
+        )
+    return "cells.h5"
+
+
+@pytest.mark.parametrize("form", ["folder", "h5"])
+def test_cell_ranger_gives_genes_only_unless_another_type_is_named(form):
+    path = with_antibodies(form)
+    data = read(Source(path))
+    assert_array_equal(data.X.toarray(), VALUES[:, [0, 2]])
+    assert (data.feature_names, list(data.ids)) == (["length", "mass"], IDS)
+    assert data.describe()[-1] == "Not used: Antibody Capture (1 feature; see --key)"
+    assert_array_equal(read(Source(path, key="antibody_capture")).X.toarray(), VALUES[:, [1]])
+    assert read(Source(path, model_width=3)).X.shape == (30, 3)  # a model that was fitted on all
+    with pytest.raises(ValueError, match="one of: Gene Expression, Antibody Capture"):
+        read(Source(path, key="Peaks"))
+
+
+def test_an_atac_folder_has_a_sample_for_each_barcode_and_a_feature_for_each_peak():
+    Path(ten_x("cells"), "genes.tsv").unlink()
+    with pytest.raises(ValueError, match=r"barcodes.tsv needs one of features.tsv, genes.tsv, peaks.bed"):
+        read(Source("cells"))
+    save(Path("cells/peaks.bed"), ["# id=run", "chr1\t10\t20", "chr1\t30\t45", "chrX\t10\t20"])
+    data = read(Source("cells"))
+    assert_array_equal(data.X.toarray(), VALUES)
+    assert (data.feature_names, list(data.ids)) == (["chr1:10-20", "chr1:30-45", "chrX:10-20"], IDS)
 
 
 def test_genes_are_never_matched_by_position(run, refuse):

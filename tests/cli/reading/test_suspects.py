@@ -32,6 +32,40 @@ def test_classes_and_ids_among_measurements_are_pointed_out(name, codes):
         assert read(Source(name)).X.shape == (30, 4)
 
 
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "t.npy"])
+@pytest.mark.parametrize("numbers", [np.arange(30), np.random.default_rng(0).permutation(30) + 1])
+def test_row_numbers_in_any_column_and_order_are_no_feature_unless_named(name, numbers):
+    WRITERS[name](FRAME.assign(v4=numbers)[["length", "v4", "width", "mass"]], name)
+    with pytest.warns(UserWarning, match=r"'(v4|column_2)' numbers the rows.*--columns"):
+        assert_allclose(read(Source(name)).X, VALUES)
+    assert read(Source(name, columns=("*",))).X.shape == (30, 4)
+
+
+def test_columns_of_ranks_are_features():
+    FRAME.rank(method="first").to_csv("t.csv", index=False)
+    assert read(Source("t.csv")).X.shape == (30, 3)
+
+
+@pytest.mark.parametrize("name", ["userid", "level_0", "Unnamed: 0.1"])
+def test_ids_with_gaps_are_known_by_their_name(name):
+    FRAME.assign(**{name: CODES["ids"]}).to_csv("t.csv", index=False)
+    assert_allclose(read(Source("t.csv")).X, VALUES)
+
+
+def test_ids_that_repeat_now_and_then_are_pointed_out_among_counts():
+    X, ids = load_digits().data[:200], np.random.default_rng(0).integers(3000, size=200)
+    assert len(set(ids)) < len(ids)
+    np.savetxt("t.csv", np.insert(X, 5, ids, axis=1), "%d", ",")
+    with pytest.warns(UserWarning, match=r"ids: column_6\."):
+        read(Source("t.csv"))
+
+
+def test_sample_weights_are_pointed_out():
+    FRAME.assign(sample_weight=np.linspace(0.5, 2, 30)).to_csv("t.csv", index=False)
+    with pytest.warns(UserWarning, match="weights, pass --ignore 'sample_weight'"):
+        read(Source("t.csv"))
+
+
 def test_a_class_beside_pixels_is_pointed_out_and_the_pixels_are_not():
     X, y = load_digits(return_X_y=True)
     np.savetxt("t.csv", np.c_[X, y], "%d", ",")

@@ -55,11 +55,17 @@ class Dataset(Rows):
     features: tuple[tuple[str, int], ...] = ()  # a table's feature columns, and the numbers in each
     labels: np.ndarray | None = None  # text or numbers, for colouring
     images: np.ndarray | None = None  # an image or a path for each sample
+    raw: Any = None  # X before it was standardised and filled in, if a page will show it
 
     @property
     def ids(self) -> np.ndarray | None:
         """The text that identifies each sample, if the input has any."""
         return None if self.id_name is None else self.carried[self.id_name]
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """A name for each column of X, if the input has any. The numbers of a vector are name[0], name[1], ..."""
+        return [f"{name}[{i}]" if n > 1 else name for name, n in self.features for i in range(n)] or None
 
     def take(self, rows: np.ndarray) -> "Dataset":
         """Return these samples only."""
@@ -69,11 +75,7 @@ class Dataset(Rows):
 
     def column(self, index: int) -> str:
         """Name a column of X for a message."""
-        for name, width in self.features:
-            if index < width:
-                return f"column {name!r}"
-            index -= width
-        return f"column {index}"
+        return f"column {names[index]!r}" if (names := self.feature_names) else f"column {index}"
 
     def describe(self) -> list[str]:
         """Return the lines that say which columns are used, and for what."""

@@ -17,6 +17,7 @@ from torch_tsne.utils.warnings import warn
 _HIDDEN_LIST = re.compile(r"\[\s*(-?[0-9]+\.[-+0-9e]+[,\s]+){2}")
 _STUCK_NUMBER = re.compile(r"(.*[\[({\t;,|:=]\s*)?-?[0-9]+\.[-+0-9e]+(\s*[\])}\t;,|].*)?")
 _STRAY_SHARE = 0.1  # of a text column; more fractions than this are measurements among cells such as <0.5
+_FEWEST_ROWS = 10  # fewer whole numbers may count the rows by chance
 _ROWS_AT_ONCE = 4096  # so many rows of the matrix stay in the cache while its columns are filled in
 
 
@@ -45,6 +46,7 @@ def read_features(table: Table, names: list[str], are_chosen: bool, source: Sour
             if name in found and (are_chosen or _is_feature(name, found[name], table))
         }
         if not are_chosen:
+            features = features if source.model_width == len(features) else _without_row_numbers(features)
             _warn_of_unread_numbers(features, others, table)
     if not features:
         raise ValueError(
@@ -106,6 +108,23 @@ def _main_vectors(vectors: dict[str, Numbers], others: dict[str, pa.Array]) -> d
                 f"of numbers are carried along. Pass --ignore {next(iter(main))!r} to use those instead."
             )
     return main
+
+
+def _without_row_numbers(features: dict[str, Numbers]) -> dict[str, Numbers]:
+    """Leave out a column that numbers the rows, in any order. Several such columns may be ranks, and stay."""
+
+    def numbers_rows(values: np.ndarray) -> bool:
+        n = len(values)
+        may = values.ndim == 1 and n >= _FEWEST_ROWS and values.max() in (n - 1, n)
+        return may and np.array_equal(np.sort(values), np.arange(1 - n, 1) + values.max())
+
+    found = [name for name, read in features.items() if numbers_rows(read.values)]
+    if len(found) == 1 < len(features):
+        warn(
+            f"The column {found[0]!r} numbers the rows, so it is not a feature. To use it, name it in --columns."
+        )
+        del features[found[0]]
+    return features
 
 
 def _without_sparse(vectors: dict[str, Numbers]) -> dict[str, Numbers]:

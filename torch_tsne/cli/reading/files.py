@@ -28,6 +28,7 @@ FORMATS = {
     for suffix in suffixes.split()
 }
 _COMPRESSED = (".gz", ".gzip", ".bz2", ".xz", ".lzma", ".zst", ".zstd")
+_CELL_RANGER = ("barcodes.tsv", "features.tsv", "genes.tsv", "peaks.bed", "motifs.tsv")
 _NOTES = (".txt", ".json")  # beside files of another kind, these describe the data
 
 
@@ -96,10 +97,14 @@ def find_files(inputs: Sequence[str], besides: Iterable[str | Path] = ()) -> lis
 
 
 def names_beside(matrix: str) -> list[str]:
-    """Return the files of barcodes and of genes that 10x Genomics writes beside matrix.mtx, or neither."""
+    """Return the files of barcodes and of features that Cell Ranger writes beside matrix.mtx, or neither."""
     start, found, _ = matrix.rpartition("matrix.mtx")
-    paths = [f"{start}{name}.tsv{end}" for name in ("barcodes", "features", "genes") for end in ("", ".gz")]
+    paths = [f"{start}{name}{end}" for name in _CELL_RANGER for end in ("", ".gz")]
     pair = [next(filter(os.path.isfile, each), "") for each in (paths[:2], paths[2:])]
+    if found and pair[0] and not pair[1]:
+        raise ValueError(
+            f"{pair[0]} needs one of {listing(_CELL_RANGER[1:])} beside it, to name the features."
+        )
     return pair if found and all(pair) else []
 
 

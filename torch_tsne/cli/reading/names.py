@@ -11,7 +11,10 @@ INDEX = "index"  # what an unnamed index is called
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
 FILE = "input_file"  # the column that --labels can ask for when there are several files
 _FEATURE_NAME = re.compile(r"x|data|(.*[ ./-])?(embs?|embeds?|embeddings?|vecs?|vectors?|feats?|features)")
-_ID_NAME = re.compile(r"(?i:(^|[ _.-])ids?|^index|^idx|^row[ _.]?names?)$|^(?i:id)[ _.-]|[a-z](ID|Id)$")
+_ID_NAME = re.compile(
+    r"(?i:(^|[ _.-]|row|user|item|sample|cell|patient|subject)ids?|^index|^idx|^row[ _.]?names?)$|^(?i:id)[ _.-]"
+    r"|[a-z](ID|Id)$|^(level_0|Unnamed: 0(\.\d)*)$"  # the last are what pandas makes of an index
+)
 
 
 def tidy(text: str) -> str:

@@ -13,6 +13,7 @@ _CODE_NAME = re.compile(
     r"|patient|no|nr|number|code|key|u?uid|idx|index)\W?$"
 )
 _DATE_NAME = re.compile(r"\b(date|day|datetime|timestamp)\b")
+_WEIGHT_NAME = re.compile(r"(sample|sampling|instance|case|row|survey) ?weights?|fnlwgt")
 _LEAST_DATE = 20_000  # 1954, as a spreadsheet counts days; Unix times and dates such as 20240110 are larger
 _MOST_CLASSES = 10  # more values are classes only if they are counted from 0 or 1
 _SAMPLES = 1000
@@ -28,10 +29,11 @@ def warn_of_odd_features(data: Dataset, has_labels: bool) -> None:
     is_whole = (columns > np.floor(columns)).sum(axis=1) == 0
     traits = np.zeros((width, 3), bool)
     traits[is_whole] = np.reshape([_traits(column) for column in columns[is_whole]], (-1, 3))
-    are_counts = 2 * is_whole.sum() > width  # then a trait must be rarer, and only the ends stand out
+    are_counts = 2 * is_whole.sum() > width  # then a trait must be rarer, and classes stand at an end
     most = min(width / 2, max(2, width / 20)) if are_counts else width / 2
-    is_odd = (traits & (traits.sum(axis=0) <= most)).sum(axis=1) > 0
-    is_odd[1:-1] &= not are_counts
+    is_rare = traits & (traits.sum(axis=0) <= most)
+    is_rare[1:-1, :2] &= not are_counts
+    is_odd = is_rare.sum(axis=1) > 0
     names = [name for name, _ in data.features] if len(data.features) == width else []
     for i, name in enumerate(names):
         key = fold(name)
@@ -39,6 +41,8 @@ def warn_of_odd_features(data: Dataset, has_labels: bool) -> None:
             advice = f"If it holds the labels, pass --labels {name}."
         elif _DATE_NAME.search(key) and (columns[i] > _LEAST_DATE).all():
             advice = f"If it holds dates, pass --ignore {name!r}."
+        elif _WEIGHT_NAME.fullmatch(key):
+            advice = f"If it holds the samples' weights, pass --ignore {name!r}."
         else:
             is_odd[i] |= is_whole[i] and _CODE_NAME.search(key) is not None
             continue
@@ -54,4 +58,5 @@ def _traits(column: np.ndarray) -> tuple[bool, bool, bool]:
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     is_counted = len(values) > 1 and values[0] in (0, 1) and values[-1] <= len(values)
     are_classes = 1 < len(values) <= len(column) / 3 and (len(values) <= _MOST_CLASSES or is_counted)
-    return are_classes, are_classes and counts.max() < 1.5 * counts.mean(), len(values) == len(column) >= 20
+    are_ids = len(column) >= 20 and len(values) > 0.9 * len(column)
+    return are_classes, are_classes and counts.max() < 1.5 * counts.mean(), are_ids

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,6 +55,19 @@ class Table(Rows):
         """Return features that are a matrix already, with the columns that go beside them."""
         names = tuple(distinct(names))
         return cls(columns, X, names, places=np.arange(X.shape[0]), has_header=bool(names), **details)
+
+    def with_roles(self, marks: list[str]) -> "Table":
+        """Apply what a file declares of each column, in Orange's letters.
+
+        The types are Continuous, Discrete, String and Time, and the roles class, meta, ignore and weight. Only
+        continuous columns with no role are features, or else the discrete ones.
+        """
+        marked = dict(zip(self.columns, marks, strict=False))
+        features = ("", "C") if {"", "C"} & set(marks) else ("D",)
+        others = tuple(name for name, mark in marked.items() if mark not in features)
+        return replace(
+            self, categories=others, label_name=next((n for n in others if "c" in marked[n]), None)
+        )
 
 
 def column_text(cells: Any) -> np.ndarray:

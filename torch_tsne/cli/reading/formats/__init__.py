@@ -1,18 +1,14 @@
 """From one file of any format to a `Table`. Each format's libraries load only when it is met."""
 
-import io
 import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import scipy
-
-from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import names_beside
 from torch_tsne.cli.reading.formats import arrays
+from torch_tsne.cli.reading.formats.cell_ranger import load_matrix_market
 from torch_tsne.cli.reading.formats.nested import load_torch
 from torch_tsne.cli.reading.table import Table
 from torch_tsne.cli.reading.text.decoding import read_lines
@@ -34,6 +30,8 @@ def load_table(content: Content, source: Source) -> Table:
         return load_hdf5(content, source)
     if kind in ARRAY_FORMATS:
         return arrays.table_of_arrays(load_arrays(content, source.key), source)
+    if kind == "mtx" and (source.key is None or names_beside(content.name)):
+        return load_matrix_market(content, source)
     if kind == "xlsx":
         from torch_tsne.cli.reading.formats.sheets import load_sheet
 
@@ -49,8 +47,6 @@ def load_table(content: Content, source: Source) -> Table:
             "--key and --sheet apply to files with several arrays or sheets. "
             "Choose the features of a table with --columns."
         )
-    if kind == "mtx":
-        return _load_matrix_market(content, source)
     if kind in ("parquet", "arrow"):
         return (arrow.load_parquet if kind == "parquet" else arrow.load_arrow)(content, source.images)
     for what, pattern in _NOT_TABLES.items():
@@ -69,18 +65,3 @@ def load_arrays(content: Content, key: str | None = None, n_samples: int | None 
         return load_torch(content, key, n_samples)
     loaders = {"npy": arrays.load_npy, "npz": arrays.load_npz, "safetensors": arrays.load_safetensors}
     return loaders[content.format](content)
-
-
-def _load_matrix_market(content: Content, source: Source) -> Table:
-    """Beside 10x Genomics' barcodes and genes, the matrix has a cell in each column."""
-    reserve(TEXT_FACTOR * content.size, "reading the matrix")
-    text = content.read().replace(b"\0", b" ") + b"\n"  # SciPy crashes on a line that it finds no end to
-    X = scipy.io.mmread(io.BytesIO(text))
-    if not (files := names_beside(content.name)):
-        return Table.of_matrix(arrays.as_matrix(X, flatten=False), {})
-    lines = (filter(str.strip, read_lines(Content.of(file), source.encoding)) for file in files)
-    cells, genes = ([line.strip().split("\t")[:2][-1] for line in each] for each in lines)  # symbols over ids
-    if X.shape != (len(genes), len(cells)):
-        raise ValueError(f"it has shape {X.shape}, beside {len(genes):,} genes and {len(cells):,} barcodes.")
-    barcodes = {"barcode": np.array(cells, dtype=object)}
-    return Table.of_matrix(arrays.as_matrix(X.T, flatten=False), barcodes, genes, id_name="barcode")

@@ -1,5 +1,6 @@
 """HDF5, and the layouts that AnnData and 10x Genomics give it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch_tsne.cli.reading.content import Content
 from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import naturally
 from torch_tsne.cli.reading.formats.arrays import Stored, as_matrix, choose, table_of_arrays, to_numpy
+from torch_tsne.cli.reading.formats.cell_ranger import of_one_type
 from torch_tsne.cli.reading.names import INDEX, last_part
 from torch_tsne.cli.reading.table import Table, cell_text, column_text
 
@@ -31,6 +33,15 @@ def load_hdf5(content: Content, source: Source) -> Table:
                 "pandas wrote this file in its own layout, which pickles text. Save it with to_parquet."
             )
         arrays = _arrays(file)
+        if {"matrix/barcodes", "matrix/features/name", "matrix/features/feature_type"} <= set(arrays):
+            barcodes = {"barcodes": to_numpy(arrays["matrix/barcodes"])}
+            table = Table.of_matrix(as_matrix(arrays["matrix"], False), barcodes, id_name="barcodes")
+            names, types = (
+                column_text(file["matrix/features"][each][()]) for each in ("name", "feature_type")
+            )
+            return of_one_type(
+                table, names, types, replace(source, key=None) if source.key == "matrix" else source
+            )
         if len({name.rpartition("/")[0] for name in arrays}) == 1:  # a group that holds all says nothing
             arrays = {last_part(name): array for name, array in arrays.items()}
         return table_of_arrays(arrays, source)
@@ -135,9 +146,12 @@ def _anndata(file: h5py.File, source: Source) -> Table:
             raise ValueError(
                 f"obs[{name!r}] has {len(cells):,} values, and {key} has {X.shape[0]:,} samples."
             )
+    has_genes = key.split("/")[0] in ("X", "layers") and "var" in file
+    genes = next(iter(_frame_columns(file["var"]).values()), ()) if has_genes else ()
     return Table.of_matrix(
         X,
         columns,
+        column_text(genes) if len(genes) == X.shape[1] else (),
         id_name=next(iter(columns), None),
         origin=f" in {key!r}",
         unused=() if source.key else tuple(f"{name} {array.shape}" for name, array in matrices.items()),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice
 from typing import Any
 
@@ -14,18 +15,10 @@ from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import INDEX, counted, distinct
 from torch_tsne.cli.reading.numbers import is_number, looks_numeric
 from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.cli.reading.text import splitting
 from torch_tsne.cli.reading.text.header import find_header, header_names, warn_skipped, without_empty_tail
-from torch_tsne.cli.reading.text.splitting import (
-    SPACES,
-    Block,
-    Row,
-    body,
-    filled,
-    sample,
-    split,
-    split_in_blocks,
-    with_delimiter,
-)
+from torch_tsne.cli.reading.text.orange import without_declarations
+from torch_tsne.cli.reading.text.splitting import SPACES, Block, Row, body, filled, sample
 from torch_tsne.utils.warnings import warn
 
 _CHUNK_CELLS = 2**20
@@ -36,8 +29,8 @@ _COUNTER = re.compile(r"X|#|(?i:no\.?|nr\.?|number|row|sample|obs)")
 
 def lay_out_text(lines: list[str], source: Source) -> Table:
     """Return the table in the lines of a text file."""
-    lines, delimiter = with_delimiter(lines, source.delimiter)
-    return lay_out(split(lines, delimiter), source, lines, delimiter)
+    lines, delimiter = splitting.with_delimiter(lines, source.delimiter)
+    return lay_out(splitting.split(lines, delimiter), source, lines, delimiter)
 
 
 def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), delimiter: str = "") -> Table:
@@ -51,6 +44,8 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
         raise ValueError(f"{unit} {source.header_line} is empty.")
     if not head:
         raise NoRowsError("it is empty.")
+    head, marks = (head, []) if source.header_line == 0 else without_declarations(head)
+    source = replace(source, header_line=head[0].line) if marks else source
     usual = body(head[1:] or head)
     promised = _promised_words(head[0].cells, len(usual[0])) if delimiter == SPACES else None
     header, data = (None, head[1:]) if promised else find_header(head, usual, source, unit)
@@ -67,7 +62,8 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
     size, at = sum(map(len, lines)), data[0].line
     count = min(len(lines) * width, size // 2)  # quoted line breaks make more lines than rows
     reserve(size + _BYTES_PER_CELL * count, f"a table of {len(lines):,} lines and {width:,} columns")
-    below = split_in_blocks(lines, delimiter, at - 1, width) if lines else (r for r in rows if r.line >= at)
+    sheet = (row for row in rows if row.line >= at)
+    below = splitting.split_in_blocks(lines, delimiter, at - 1, width) if lines else sheet
     columns, places = _transpose(_even(below, needed, width, has_words, source.path, unit), width)
     if header is not None and len(header.cells) == width:
         columns, places = _without_repeats_of(header, columns, places, source.path, unit)
@@ -94,7 +90,8 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
         if not nameless or any(cell.as_py().strip() for cell in cells)
     }
     index = tuple(name for name in names[:leading] if name in kept)
-    return Table(kept, places=places, unit=unit, has_header=bool(header), index=index, delimiter=delimiter)
+    table = Table(kept, places=places, unit=unit, has_header=bool(header), index=index, delimiter=delimiter)
+    return table.with_roles(marks)
 
 
 def _without_repeats_of(
