@@ -152,15 +152,11 @@ def _from_landmarks(samples: PairwiseDistances, codes: np.ndarray) -> np.ndarray
         else:
             lengths = dijkstra(graph, directed=False, indices=rows[start:stop])
         lengths[np.arange(stop - start), rows[start:stop]] = 0
-        return (averaging @ finite(lengths.astype(np.float64)).T ** 2).T
+        farthest = lengths.max(axis=1, keepdims=True, initial=0, where=np.isfinite(lengths))
+        lengths = np.minimum(lengths, 2 * farthest)  # for samples that are not connected
+        return (averaging @ np.square(lengths, dtype=np.float64).T).T
 
     to_clusters = np.concatenate(in_blocks(range(len(rows)), 48 * len(codes), CPU, block))
     between = _averaging(codes[rows], count) @ to_clusters
     spreads = between.diagonal() / 2
     return (between + between.T) / 2 - spreads[:, None] - spreads + np.diag(spreads)
-
-
-def finite(lengths: np.ndarray) -> np.ndarray:
-    """Return distances in which samples that are not connected lie twice as far apart as any that are."""
-    is_finite = np.isfinite(lengths)
-    return np.where(is_finite, lengths, 2 * lengths.max(initial=0, where=is_finite))
