@@ -90,7 +90,9 @@ def larger_models(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[str, Torc
     yield "numeric", model(target_weight=0.5, metric="cosine", pca_components=4).fit(X, X[:, 0])
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "X.npy"), X)
-        with mock.patch("torch_tsne.core.keeping.plainly_fits", return_value=False):  # X stays in its file
+        with mock.patch(
+            "torch_tsne.core.keeping.fits_with_headroom", return_value=False
+        ):  # X stays in its file
             yield "mapped", model().fit(np.load(path, mmap_mode="r"))
 
 

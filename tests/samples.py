@@ -58,11 +58,10 @@ def small_subsample(rows, slowdown=1):
 
 
 @contextmanager
-def small_blocks(block_bytes, shard_room):
-    """Make blocks of work that small, and every dense search take shards in that room."""
+def small_blocks(block_bytes, shard_budget):
+    """Make blocks of work that small, and every dense search take shards within that budget."""
     with (
         mock.patch("torch_tsne.utils.memory.CPU_BLOCK_BYTES", block_bytes),
-        mock.patch("torch_tsne.neighbors.shard_room", return_value=shard_room),
-        mock.patch("torch_tsne.neighbors.index.shard_room", return_value=shard_room),
+        mock.patch("torch_tsne.neighbors.shard_budget", return_value=shard_budget),
     ):
         yield

@@ -119,11 +119,12 @@ def no_room_for_a_copy():
     held, take = [0], Shards.take
 
     def counting(shards, rows, out=None):
-        held[0] = max(held[0], len(rows))
-        return take(shards, rows, out)
+        points = take(shards, rows, out)
+        held[0] = max(held[0], len(points))
+        return points
 
     with (
-        small_blocks(1 << 16, shard_room=1 << 19),
+        small_blocks(1 << 16, shard_budget=1 << 19),
         mock.patch.object(memory, "share_of_free", return_value=2 * X.nbytes),
         mock.patch.object(Shards, "take", counting),
     ):

@@ -175,13 +175,13 @@ def test_bad_rows_get_a_clear_error(model):
 
 
 def test_a_new_sample_starts_among_most_of_its_neighbours_and_settles_where_its_loss_is_flat():
-    from torch_tsne.transform import _best_start, _settle
+    from torch_tsne.transform import best_start, _settle
 
     anchors = torch.tensor(
         [[[40.0, 0, 2, 0]], [[40.0, 0, 0, 3]]]
     )  # the nearest neighbour lies far from the rest
     p, pushers, mean_sum = torch.tensor([[0.3, 0.28, 0.22, 0.2]]), anchors[..., 1:], torch.tensor(10.0)
-    start = _best_start(p, anchors, 1.0)
+    start = best_start(p, anchors, 1.0)
     assert start.flatten().tolist() == [0, 0]
     y = _settle(start, p, anchors, pushers, mean_sum, 1.0).requires_grad_()
     pull, push = (1 + (y - points).square().sum(dim=0) for points in (anchors, pushers))

@@ -26,7 +26,7 @@ from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, lik
 from torch_tsne.kernels.similarity import dof_of
 from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors.index import Index
-from torch_tsne.neighbors.novelty import NEIGHBORS, novelty_of
+from torch_tsne.neighbors.novelty import novelty
 from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.plan import make_plan
@@ -271,13 +271,12 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     def novelty(self, X: Any) -> Any:
         """Return how unlike the fitted samples each of X is: about 1 if it is like them, and more the less it is.
 
-        That is a sample's mean distance to its 15 nearest fitted samples, over the same figure for those 15. X is as
-        for `transform`, and the result has shape (n_samples,).
+        That is a sample's mean distance to its 15 nearest fitted samples, over the same figure for those 15. Copies
+        count once, and what `pca_components` drops counts too. X is as for `transform`, and the result has
+        shape (n_samples,).
         """
         with self._new_samples(X) as (X, queries, context):
-            index, k = self._index, min(NEIGHBORS, len(self.embedding_))
-            found = index.query(index.encode(queries, context), k, self.neighbors, context)
-            return like_input(novelty_of(found, index, self.neighbors, context).to(context.dtype), X)
+            return like_input(novelty(queries, self._index, self.neighbors, context).to(context.dtype), X)
 
     def inverse_transform(self, Y: Any) -> Any:
         """Return typical features for the places Y, shape (n_places, n_features), in X's own columns and units.

@@ -17,8 +17,8 @@ from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, spectral_start, subsample
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.copies import reaches_of, warn_of_copies
-from torch_tsne.neighbors.index import Index, Space
-from torch_tsne.neighbors.novelty import has_radii, radii_of
+from torch_tsne.neighbors.index import Index, Neighborhoods, Space
+from torch_tsne.neighbors.novelty import neighborhoods_of, radii_of
 from torch_tsne.objective import Objective, Term
 from torch_tsne.objective.layout import landmark_groups, layout_terms
 from torch_tsne.optimize import self_check
@@ -38,7 +38,7 @@ class NeighborStats:
     P: Affinities
     perplexities: tuple[float, ...]
     recalls: tuple[float, float]  # of the neighbours, and of the affinities
-    radii: Tensor | None  # for `novelty`
+    neighborhoods: Neighborhoods  # for `novelty`
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
     with context.comm.remote_reads():
         index = index.guided(plan.targets, plan.target_weight, context)
         problem, stats = build_problem(index, plan, context)
-        index = index.kept(stats.radii, context)
+        index = index.kept(stats.neighborhoods, context)
     descent = solve(problem, stats.P, context, callbacks)
     module = TSNEEmbedding.of(stats.P, descent.y, plan.module_options)
     rate, report = problem.schedule.rate(0), _report(problem, descent, stats, plan, context)
@@ -109,7 +109,7 @@ def _from_neighbors(
 
     check_neighbors(index, neighbors, order.rows_at, plan.search.mode, context)
     warn_of_copies(of_all(reaches_of(neighbors.distances, perplexity)), min(k, perplexity), context)
-    radii = of_all(radii_of(neighbors, metric)).cpu() if has_radii(index, neighbors) else None
+    neighborhoods = neighborhoods_of(index, neighbors, context)
     spreads = of_all(radii_of(neighbors, metric, count=DENSITY_NEIGHBORS)) if plan.density_weight else None
     if (guide := index.guide) is not None:
         predictions = order.inward(guide.predictions.to(context.device))
@@ -133,7 +133,7 @@ def _from_neighbors(
     P = conditional.joint()
     if checked is not None:
         check_affinities(graph_of(P), checked, k, perplexities, context)
-    return NeighborStats(P, perplexities, recalls, radii), links, terms, spreads, start
+    return NeighborStats(P, perplexities, recalls, neighborhoods), links, terms, spreads, start
 
 
 def _layout(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> tuple[Term, ...]:
@@ -153,7 +153,7 @@ def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context:
     with context.stage("start", neighbors.n) as bar:
         quiet, order = replace(context, verbose=False, seconds={}), neighbors.order
         chosen = context.shuffled("subsample", neighbors.n, subsample.SIZE)
-        index = Index(space.samples.take(chosen), space.metric, is_private=True)
+        index = Index(space.samples.take(chosen), space.metric)
         problem, stats = build_problem(index, plan.subsample, quiet)
         y = solve(problem, stats.P, quiet).y
         hosts = subsample.nearest_by_hops(

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_tsne.core.metrics import Metric
-from torch_tsne.transform import GUIDED_CANDIDATES, _best_start
+from torch_tsne.neighbors.index import GUIDED_CANDIDATES
+from torch_tsne.transform import best_start
 from torch_tsne.utils.tensors import nonzero, pairwise_norms
 
 # Measured on digits, sentences and cells, by the neighbours that new samples keep on the map.
@@ -135,7 +136,7 @@ class FittedMap(nn.Module):
         """Return a mean of the places (m, k, d) with the weights p, in which those far from the rest hardly count."""
         first = places[:, :1]
         offsets = (places - first) / self.spacing
-        y = _best_start(p.detach(), offsets.permute(2, 0, 1), 1.0).permute(1, 2, 0)
+        y = best_start(p.detach(), offsets.permute(2, 0, 1), 1.0).permute(1, 2, 0)
         for _ in range(STEPS):
             weights = (p / (1 + squared_norms(y - offsets, 2)))[..., None]
             y = (weights * offsets).sum(dim=1, keepdim=True) / weights.sum(dim=1, keepdim=True)

@@ -12,7 +12,7 @@ from torch_tsne.core.scaling import Scaling, times_power_of_two
 from torch_tsne.inputs.ranks import whole_matrix
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.parallel import in_parallel, in_parallel_blocks
-from torch_tsne.utils.tensors import CPU, add_rows, spaced, sparse_product, widest_float
+from torch_tsne.utils.tensors import CPU, add_rows, spaced, sparse_product, take_rows, widest_float
 
 PASSES = 7  # as many as scikit-learn's randomised solver takes
 OVERSAMPLING = 10
@@ -31,22 +31,35 @@ class Projection:
     mean: Tensor  # (features,) after scaling
     axes: Tensor  # (features, components)
 
-    def scaled_scores(self, matrix: Matrix, context: Context, dtype: torch.dtype) -> Tensor:
-        """Return the projected rows, in the scaling's unit."""
+    def scaled_scores(self, matrix: Matrix, context: Context, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """Return the projected rows, and the length of what that drops from each, in the scaling's unit."""
         wide = widest_float(context.device)
         mean, axes = (part.to(wide).to(context.device) for part in (self.mean, self.axes))
-        if matrix.is_sparse and not self.scaling.origin.any():
-            rows = matrix.sparse_rows(context.device, 2.0**self.scaling.exponent)
-            return (sparse_product(rows.starts, rows.columns, rows.values, axes) - mean @ axes).to(dtype)
-        return _scores(matrix, self.scaling, mean, axes, dtype)
+        if not matrix.is_sparse or self.scaling.origin.any():
+            return _scores(matrix, self.scaling, mean, axes, dtype)
+        rows = matrix.sparse_rows(context.device, 2.0**self.scaling.exponent)
+        scores = sparse_product(rows.starts, rows.columns, rows.values, axes) - mean @ axes
+        terms = rows.values * (rows.values - 2 * take_rows(mean, rows.columns))
+        squares = add_rows(mean.new_zeros(len(matrix)), rows.entry_rows(), terms) + mean.square().sum()
+        return scores.to(dtype), _residuals(squares, scores)
 
-    def apply(self, matrix: Matrix, context: Context) -> Matrix:
-        """Return the projected rows, in the matrix's own unit."""
+    def split(self, matrix: Matrix, context: Context) -> tuple[Matrix, Tensor]:
+        """Return the projected rows and, on the CPU, the length of what that drops, in the matrix's own unit."""
         dtype = min(matrix.dtype, widest_float(context.device), key=lambda kind: kind.itemsize)
-        reduced = times_power_of_two(self.scaled_scores(matrix, context, dtype), -self.scaling.exponent)
+        scores, residuals = self.scaled_scores(matrix, context, dtype)
+        reduced = times_power_of_two(scores, -self.scaling.exponent)
         if not reduced.isfinite().all():
             raise ValueError(f"X's principal components overflow {dtype}. Divide X by a constant first.")
-        return Matrix(reduced)
+        return Matrix(reduced), times_power_of_two(residuals.cpu().double(), -self.scaling.exponent)
+
+    def apply(self, matrix: Matrix, context: Context) -> Matrix:
+        """Return the projected rows."""
+        return self.split(matrix, context)[0]
+
+
+def _residuals(squares: Tensor, scores: Tensor) -> Tensor:
+    """Return the lengths that rows with these squared lengths have beside their scores."""
+    return (squares - scores.square().sum(dim=1)).clamp_(min=0).sqrt_()
 
 
 def _scores(
@@ -56,16 +69,18 @@ def _scores(
     axes: Tensor,
     dtype: torch.dtype,
     advance: Callable[[int], object] | None = None,
-) -> Tensor:
-    """Return (x − mean) · axes for all rows, worked out in the type of the axes."""
+) -> tuple[Tensor, Tensor]:
+    """Return (x − mean) · axes for all rows, worked out in the type of the axes, and this process's residuals."""
     own, device = matrix.own, axes.device
-    scores = axes.new_empty(len(own), axes.shape[1], dtype=dtype)
+    scores, residuals = axes.new_empty(len(own), axes.shape[1], dtype=dtype), axes.new_empty(len(own))
 
     def block(start: int, stop: int) -> None:
-        scores[start:stop] = (scaling.read(own, slice(start, stop), device, axes.dtype) - mean) @ axes
+        centred = scaling.read(own, slice(start, stop), device, axes.dtype) - mean
+        scores[start:stop] = product = centred @ axes
+        residuals[start:stop] = _residuals(torch.linalg.vector_norm(centred, dim=1).square_(), product)
 
     in_parallel_blocks(range(len(own)), 16 * matrix.shape[1], device, block, advance)
-    return matrix.comm.all_gather_rows(scores)
+    return matrix.comm.all_gather_rows(scores), residuals
 
 
 def _sum_blocks(
@@ -118,19 +133,18 @@ def _moments(
     return mean, sparse_scatter
 
 
-def reduce(X: Matrix, components: int | None, context: Context) -> tuple[Matrix, Projection | None]:
-    """Return X on its first principal components and the projection, or X itself for None."""
-    if components is None:
-        return X, None
+def reduce(X: Matrix, components: int, context: Context) -> tuple[Matrix, Projection, Tensor]:
+    """Return X on its first principal components, the projection, and the length of what it drops from each row."""
     projection = fit_projection(X, components, context, "pca")
     with context.stage("projection", len(X)) as bar:
-        reduced = projection.apply(X.own, context)
+        reduced, residuals = projection.split(X.own, context)
         if X.comm.size > 1:
             reduced = whole_matrix(reduced, X.comm, context.device, may_spread=True)[0]
+            residuals = torch.cat(X.comm.all_gather(residuals))
         else:
             reduced = Matrix(context.comm.broadcast(reduced.source))
         bar.update(len(X))
-    return reduced, projection
+    return reduced, projection, residuals
 
 
 def principal_scores(matrix: Matrix, components: int, context: Context, stage: str) -> Tensor:
@@ -140,7 +154,7 @@ def principal_scores(matrix: Matrix, components: int, context: Context, stage: s
     if matrix.is_sparse or n <= count:
         matrix = matrix.without_empty_columns()[0] if matrix.is_sparse else matrix
         projection = fit_projection(matrix, components, context, stage, centre_sparse=True)
-        return projection.scaled_scores(matrix, context, context.dtype)
+        return projection.scaled_scores(matrix, context, context.dtype)[0]
     sample = matrix.take(context.shuffled("pca", n, count).sort().values)
     scaling = Scaling.if_needed(matrix)
     projection = _principal_axes(sample, scaling, components, context, stage, True)
@@ -148,7 +162,7 @@ def principal_scores(matrix: Matrix, components: int, context: Context, stage: s
         mean, axes = (
             part.to(context.dtype).to(context.device) for part in (projection.mean, projection.axes)
         )
-        return _scores(matrix, scaling, mean, axes, context.dtype, bar.update)
+        return _scores(matrix, scaling, mean, axes, context.dtype, bar.update)[0]
 
 
 def fit_projection(

@@ -14,15 +14,14 @@ from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels import similarity
-from torch_tsne.neighbors.index import Index
-from torch_tsne.neighbors.novelty import NEIGHBORS, warn_if_novel
+from torch_tsne.neighbors.index import NEIGHBORS, Index
+from torch_tsne.neighbors.novelty import warn_if_novel
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import spaced, take_rows
 
 # A low perplexity keeps a point from settling between two clusters; openTSNE's is the same.
 PERPLEXITY = 5.0
-GUIDED_CANDIDATES = 90  # among which labels choose the neighbours, as in a default fit
 PUSHERS = 32  # the embedding's nearest points. Farther ones add little, and push from all sides.
 STEPS = 20
 SAME_SAMPLE = 1e-4  # a distance, as a share of the farthest neighbour's, that only rounding can explain
@@ -51,7 +50,19 @@ def _nearest_points(y: Tensor, k: int, context: Context) -> Callable[[Tensor], T
     return lambda places: torch.from_numpy(tree.query(places.numpy(), range(1, k + 1))[1])
 
 
-def _best_start(p: Tensor, anchors: Tensor, dof: float) -> Tensor:
+def _prepared(
+    y: Tensor, dof: float, index: Index, context: Context
+) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """Return the search on the embedding and its z̄. They are kept for as long as nobody moves its points."""
+
+    def build() -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
+        copy = y.clone()
+        return copy, _nearest_points(copy, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
+
+    return index.cached("embedding", dof, context, build, lambda built: torch.equal(built[0], y))[1:]
+
+
+def best_start(p: Tensor, anchors: Tensor, dof: float) -> Tensor:
     """Return the neighbour's place, out of anchors (d, m, k), where most of the others are near."""
     s = (anchors[..., None] - anchors[:, :, None, :]).square().sum(dim=0)
     best = (p[:, None, :] * similarity.weight(s, dof)).sum(dim=2).argmax(dim=1)
@@ -72,7 +83,7 @@ def _settle(y: Tensor, p: Tensor, anchors: Tensor, pushers: Tensor, mean_sum: Te
 
 
 def place(
-    queries: Matrix,
+    X: Matrix,
     index: Index,
     y: Tensor,
     perplexity: float,
@@ -80,24 +91,24 @@ def place(
     context: Context,
     mode: str = "auto",
 ) -> Tensor:
-    """Return the queries' places in the embedding y. A sample that was in the fit gets the place it has."""
+    """Return X's places in the embedding y. A sample that was in the fit gets the place it has."""
     perplexity = min(perplexity, PERPLEXITY)
     k = min(NEIGHBORS, len(y), max(2, int(3 * perplexity)))
-    queries, count = index.encode(queries, context), NEIGHBORS if index.guide is None else GUIDED_CANDIDATES
-    neighbors = index.query(queries, min(count, len(y)), mode, context)
-    warn_if_novel(neighbors, index, mode, context)
+    queries = index.encode(X, context)
+    neighbors = index.query(queries, index.query_size, mode, context)
+    warn_if_novel(X, index, mode, context, neighbors)
     if index.guide is not None:
         own, theirs = (
             each.to(context.device) for each in (index.guide.probe(queries), index.guide.predictions)
         )
         neighbors = index.guide.reweighted(neighbors, index.metric, own, theirs)
-    nearest_points, mean_sum = _nearest_points(y, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
+    nearest_points, mean_sum = _prepared(y, dof, index, context)
 
     def block(start: int, stop: int) -> Tensor:
         distances = neighbors.distances[start:stop, :k]
         p = calibrate(distances, [perplexity]).p.to(y.dtype)
         anchors = take_rows(y, neighbors.indices[start:stop, :k]).permute(2, 0, 1).contiguous()
-        first = _best_start(p, anchors, dof)
+        first = best_start(p, anchors, dof)
         pushers = take_rows(y, nearest_points(first[..., 0].T)).permute(2, 0, 1)
         settled = _settle(first, p, anchors, pushers, mean_sum, dof)[..., 0]
         farthest = distances.nan_to_num(posinf=0).amax(dim=1)

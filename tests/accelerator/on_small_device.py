@@ -36,7 +36,7 @@ def card(capacity):
         mock.patch.object(self_check, "TRUSTED", {"cpu", DEVICE.type}),
         mock.patch.object(OnDevice, "__init__", count),
         mock.patch.multiple(memory, free_bytes=free_bytes, CPU_BLOCK_BYTES=capacity // 32),
-        mock.patch("torch_tsne.neighbors.room.FEWEST_BYTES", capacity // 8),
+        mock.patch("torch_tsne.neighbors.budget.FEWEST_BYTES", capacity // 8),
         mock.patch("torch_tsne.neighbors.sample.SIZE", 32),
     ):
         yield

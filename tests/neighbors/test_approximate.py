@@ -13,7 +13,7 @@ from torch_tsne import TorchTSNE, joint_probabilities
 from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.validation import as_matrix
-from torch_tsne.neighbors import compression, find_neighbors, routing, trial
+from torch_tsne.neighbors import compression, find_neighbors, routing, tuning
 
 N, D = 3000, 200
 
@@ -82,7 +82,7 @@ def test_p_is_nearly_the_exact_one_and_the_report_says_how_nearly(device, kind, 
 def test_features_are_projected_only_if_the_neighbours_bear_it(monkeypatch, kind, is_projected):
     chosen = []
     monkeypatch.setattr(
-        trial,
+        tuning,
         "choose_compression",
         lambda *a: chosen.append(compression.choose_compression(*a)) or chosen[0],
     )
@@ -93,7 +93,7 @@ def test_features_are_projected_only_if_the_neighbours_bear_it(monkeypatch, kind
 @pytest.mark.usefixtures("small_cells")
 @pytest.mark.parametrize(
     "flaw",
-    [(compression, "MOST_BLUR", np.inf), (routing, "MOST_MISS", 0.5), (trial, "SYMMETRY", 4)],
+    [(compression, "MOST_BLUR", np.inf), (routing, "MOST_MISS", 0.5), (tuning, "SYMMETRY", 4)],
     ids=lambda f: f[1],
 )
 def test_a_plan_that_falls_short_is_mended(monkeypatch, flaw):

@@ -9,7 +9,7 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 from tests.samples import make_blobs, make_noise
 from torch_tsne import TorchTSNE
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*copies in X")
 X = make_blobs(300)[0].astype(np.float64)
 
 
@@ -74,3 +74,63 @@ def test_a_copy_of_many_copies_is_not_novel():
         with pytest.warns(UserWarning, match="copies"):
             same, other = fit(rows).novelty([X[0], X[0] + 50])
         assert (same, other > 5) == (pytest.approx(1), True)
+
+
+def directions(rows):
+    """Return unit vectors that are farther from each other than from zero, as sentence embeddings are."""
+    noise = make_noise(rows, 60)
+    return noise / np.linalg.norm(noise, axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("copies", [4, 16, 70])
+@pytest.mark.parametrize("route", ["plain", "approximate", "rounded", "sparse", "graph", "saved", "updated"])
+def test_copies_count_once(route, copies, tmp_path):
+    distinct, new = X[:41], np.r_[X[201:], 1.3 * X[:20]]
+    old = np.tile(distinct, (2, 1))[np.r_[:41, np.repeat(np.arange(0, 41, 1 if copies < 50 else 9), copies)]]
+    old = old + (route == "rounded") * 1e-6 * make_noise(*old.shape)
+    graph = kneighbors_graph(old, 90, mode="distance") if route == "graph" else None
+    form, mode = (
+        sp.csr_array if route == "sparse" else np.asarray,
+        "approximate" if route == "approximate" else "auto",
+    )
+    model = fit(old[:150]).update(old[150:]) if route == "updated" else fit(form(old), graph, neighbors=mode)
+    if route == "saved":
+        model.save(tmp_path / "model.pt")
+        model = TorchTSNE.load(tmp_path / "model.pt")
+    assert_allclose(model.novelty(new), formula(distinct, new), rtol=0.03)
+    model.transform(new)
+
+
+@pytest.mark.parametrize(
+    ("metric", "zeros"), [("euclidean", 20), ("euclidean", 300), ("cosine", 20), ("precomputed", 20)]
+)
+def test_rows_of_zeros_neither_make_samples_novel_nor_hide_those_that_are(metric, zeros):
+    rows = np.c_[directions(340), np.zeros(340)]
+    old, new = np.r_[rows[:300], np.zeros((zeros, 61))], np.r_[rows[300:], np.eye(61)[-1:]]
+    if metric == "precomputed":
+        old, new = pairwise_distances(old), pairwise_distances(new, old)
+    model = fit(old, metric=metric)
+    found = model.novelty(new)
+    assert_allclose(found[:-1], 1, atol=0.08)
+    assert found[-1] > found[:-1].max()
+    model.transform(new)
+
+
+@pytest.mark.parametrize("route", ["euclidean", "cosine", "manhattan", "sparse", "saved", "updated"])
+def test_what_the_pca_drops_counts(route, digits, tmp_path):
+    pixels = np.c_[digits[0][:900], np.zeros((900, 16))]
+    old, new, framed = pixels[::2], pixels[1::2], pixels[1::2] + np.r_[np.zeros(64), np.full(16, 16)]
+    model = fit(
+        sp.csr_array(old) if route == "sparse" else old[: 300 if route == "updated" else None],
+        pca_components=20,
+        metric=route if route in ("cosine", "manhattan") else "euclidean",
+    )
+    if route == "updated":
+        model.update(old[300:])
+    if route == "saved":
+        model.save(tmp_path / "model.pt")
+        model = TorchTSNE.load(tmp_path / "model.pt")
+    assert np.median(model.novelty(new)) == pytest.approx(1, abs=0.1)
+    assert np.median(model.novelty(framed)) == pytest.approx(np.median(formula(old, framed)), rel=0.15)
+    with pytest.warns(UserWarning, match="like none that was fitted"):
+        model.transform(framed)

@@ -266,8 +266,8 @@ def test_a_foreign_file_is_refused_and_no_code_in_it_runs(write, path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    torch.save({"format": "torch_tsne", "version": 4}, path)
-    with pytest.raises(ValueError, match=r"version 4.*newer.*Upgrade"):
+    torch.save({"format": "torch_tsne", "version": 5}, path)
+    with pytest.raises(ValueError, match=r"version 5.*newer.*Upgrade"):
         TorchTSNE.load(path)
 
 
@@ -357,9 +357,13 @@ def test_the_layout_does_not_change_without_a_new_version(version_1, path):
     model.fit(scipy.sparse.csr_array(expected["X"]) if "sparse" in old_path.name else expected["X"])
     storage.save(model, path, extras=storage.read_extras(old_path))
     old, new = (torch.load(each, weights_only=True) for each in (old_path, path))
-    # These are all that versions 2 and 3 add.
+    # These are all that the later versions add.
     old["parameters"]["anchor_weight"], old["fitted"]["reference"]["radii"] = "auto", torch.zeros(48).double()
     old["parameters"]["global_weight"] = old["fitted"]["report"]["affinity_recall"] = 0.0
     old["parameters"].update(target_weight=0, density_weight=0)
     old["fitted"]["was_stopped"], old["fitted"]["reference"]["guide"] = False, None
-    assert (new["version"], layout(new)) == (3, layout(old))
+    old["fitted"]["reference"].update(
+        groups=None, residuals=torch.zeros(48).double() if model.pca_components else None
+    )
+    old["fitted"]["report"]["restarted"] = False
+    assert (new["version"], layout(new)) == (4, layout(old))

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from torch_tsne.kernels import Kernels, select_kernels
 from torch_tsne.utils.devices import resolve_device, resolve_dtype, synchronize
 from torch_tsne.utils.progress import Bar, announcing, clock
 from torch_tsne.utils.tensors import CPU
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,12 @@ class Context:
     def shuffled(self, purpose: str, n: int, most: int) -> Tensor:
         """Return at most `most` distinct samples out of n, on the device."""
         return torch.randperm(n, generator=self.generator(purpose), device=CPU)[:most].to(self.device)
+
+    def agreed(self, value: T) -> T:
+        """Return the first rank's value on every rank, where rounding might make theirs differ."""
+        if isinstance(value, Tensor):  # whose lengths may differ too
+            return cast(T, self.comm.all_gather_rows(value[: None if self.comm.rank == 0 else 0]))
+        return self.comm.all_gather(value)[0]
 
     @contextmanager
     def stage(self, name: str, total: int, unit: str = "sample") -> Iterator[Bar]:

@@ -1,36 +1,110 @@
-"""Samples that outlive a call: a copy where there is room for one, and otherwise the caller's file."""
+"""Samples that outlive a call: a copy where there is memory for one, and otherwise the caller's file."""
 
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.stamp import Stamp
 from torch_tsne.utils import memory
 from torch_tsne.utils.tensors import CPU
 
-PLAINLY = (
-    3  # times the size of a copy that must be free, where the copy is a choice: searching it takes room too
-)
+HEADROOM = 3  # times the size of an optional copy that must be free: searching it takes memory too
+MOST_COPIED_EARLY = (
+    256 << 20
+)  # bytes of a file's samples. More would raise the fit's peak, so they wait for its end
 COPY_ADVICE = 'Save X to a file, and pass np.load(path, mmap_mode="r"): a model can refer to that.'
 
 
-def plainly_fits(size: int, device: torch.device, ranks: int = 1) -> bool:
-    """Return whether a copy of so many bytes leaves room for the work on it."""
-    return size <= memory.CPU_BLOCK_BYTES or PLAINLY * size <= memory.share_of_free(device, ranks)
+@dataclass(frozen=True, eq=False)
+class Kept(Matrix):
+    """Samples that the caller cannot change unnoticed: a private copy, or a file with its stamp."""
+
+    stamp: Stamp | None = None
+    is_partial: bool = False  # whether these are only one rank's samples
+
+
+def keep(samples: Matrix, context: Context, early: bool = False) -> Kept:
+    """Return this process's samples, copied unless they are private or their file is too large.
+
+    `early` is for a fit that still needs its memory. It leaves a large file for a later call to copy.
+    """
+    own, is_partial = samples.own, samples.comm.size > 1
+    if isinstance(samples, Kept):
+        kept = replace(samples, source=own.source, is_partial=is_partial or samples.is_partial)
+        if kept.stamp is None or not kept.stamp.matches(kept):
+            return kept
+        is_partial = kept.is_partial
+    waits = early and own.file is not None and own.nbytes > MOST_COPIED_EARLY
+    return stamped(own if waits else copied(own, context.device, context.comm.size), is_partial)
+
+
+def stamped(samples: Matrix, is_partial: bool = False) -> Kept:
+    """Return samples that are private already, or lie in a file."""
+    return Kept(samples.source, None if samples.file is None else Stamp.of(samples), is_partial)
+
+
+def require_unchanged(samples: Matrix | None) -> None:
+    """Raise if the samples lie in a file that has changed since it was stamped."""
+    if isinstance(samples, Kept) and samples.stamp is not None:
+        samples.stamp.check(samples)
+
+
+def require_all(samples: Matrix | None) -> None:
+    """Raise unless this process can read all samples as they were fitted."""
+    if isinstance(samples, Kept) and samples.is_partial:
+        raise ValueError(
+            "All ranks' samples together were too large for one rank, so this model holds only its own. Call "
+            "model.save(path, all_ranks=True) on every rank. TorchTSNE.load(path) then gives any process a whole "
+            "model, which reads the samples from that file."
+        )
+    require_unchanged(samples)
+
+
+def fits_with_headroom(size: int, device: torch.device, ranks: int = 1) -> bool:
+    """Return whether a copy of so many bytes leaves memory for the work on it."""
+    return size <= memory.CPU_BLOCK_BYTES or HEADROOM * size <= memory.share_of_free(device, ranks)
 
 
 def copied(samples: Matrix, device: torch.device, ranks: int = 1) -> Matrix:
     """Return a copy on the device, or else on the host. The samples of a file that fits neither stay in it."""
     if samples.nbytes > memory.working_bytes():
         memory.release_freed()
-    if not samples.is_sparse and plainly_fits(samples.nbytes, device, ranks):
+    if not samples.is_sparse and fits_with_headroom(samples.nbytes, device, ranks):
         return samples.copy(device)
-    if samples.file is not None and not plainly_fits(samples.nbytes, CPU, ranks):
+    if samples.file is not None and not fits_with_headroom(samples.nbytes, CPU, ranks):
         return samples
     memory.require(samples.nbytes, CPU, "The model's copy of X", COPY_ADVICE)
     return samples.copy(CPU)
+
+
+def joined(old: Matrix, new: Matrix, device: torch.device) -> Kept:
+    """Return both in the old samples' form, and in a type that holds them all."""
+    if old.is_sparse:
+        added = new.source if new.is_sparse else sp.csr_array(new.read(slice(None), CPU).numpy())
+        return Kept(
+            sp.csr_array(sp.vstack([old.source, added], format="csr"))
+        )  # SciPy 1.11 stacks to a matrix
+    if old.file is not None:
+        return stamped(Matrix(Extended(old, new)))
+    parts = [old.source, new.read(slice(None), device) if new.is_sparse else new.copy(old.home).source]
+    dtype = parts[0].dtype if parts[0].dtype == parts[1].dtype else torch.promote_types(old.dtype, new.dtype)
+    shape = len(old) + len(new), old.shape[1]
+    size = math.prod(shape) * dtype.itemsize
+    home = (
+        device if all(part.device == device for part in parts) and fits_with_headroom(size, device) else CPU
+    )
+    advice = "Save the model, and update the one that load gives."
+    memory.require(size, home, "A copy of the old samples with the new", advice)
+    rows = torch.empty(shape, dtype=dtype, device=home)
+    rows[: len(old)], rows[len(old) :] = (part.to(home) for part in parts)
+    return Kept(rows)
 
 
 class Extended:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,8 +72,21 @@ class Metric:
         """Whether it means nothing on principal components."""
         return self.name in (*BOOLEAN, "hamming", "haversine")
 
+    def copied(self) -> "Metric":
+        """Return the metric with its own copies of the arrays among its parameters."""
+        return Metric(self.name, self.params and {name: _copy(value) for name, value in self.params.items()})
+
     def from_norms(self, norms: Tensor, exponent: int) -> tuple[Tensor, int]:
         """Turn norms in units of 2^−exponent into this metric's distances and their exponent, in place."""
         if self.is_angular:  # between unit vectors, 1 − cos = ‖u − v‖² / 2
             return norms.square_(), 2 * exponent + 1
         return (norms.square_(), 2 * exponent) if self.builtin == "sqeuclidean" else (norms, exponent)
+
+
+def _copy(value: Any) -> Any:
+    """Other objects, such as a network that a callable metric runs, may be large or impossible to copy."""
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if type(value) in (list, tuple):
+        return type(value)(map(_copy, value))
+    return deepcopy(value) if hasattr(value, "shape") else value

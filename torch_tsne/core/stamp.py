@@ -13,7 +13,8 @@ ROWS = 256  # that are compared, for the writes that leave a file's time as it w
 @dataclass(frozen=True)
 class Stamp:
     path: str | None  # None for a file that had no name, as a temporary one
-    status: tuple[int, int, int] | None
+    status: tuple[int, int] | None
+    size: int
     checksum: int
 
     @classmethod
@@ -24,13 +25,15 @@ class Stamp:
         if file.flags.writeable:
             file.flush()  # a write through the map renews the file's time only if its page is clean
         status = _status(file.filename) if file.filename else None
-        return cls(str(file.filename) if status else None, status, _checksum(samples))
+        return cls(str(file.filename) if status else None, status, _size(samples), _checksum(samples))
 
     def matches(self, samples: Matrix) -> bool:
         """Return whether the file is as it was. Its size comes first, as reading past its end kills the process."""
-        return (_status(self.path) if self.path else None) == self.status and _checksum(
-            samples
-        ) == self.checksum
+        now = _status(self.path) if self.path else None
+        # A new file under the same name, as `save` writes, leaves the one that is mapped as it was.
+        is_replaced = now is not None and self.status is not None and now[0] != self.status[0]
+        is_untouched = (is_replaced or now == self.status) and _size(samples) == self.size
+        return is_untouched and _checksum(samples) == self.checksum
 
     def check(self, samples: Matrix) -> None:
         """Raise if the file has changed or gone."""
@@ -44,12 +47,17 @@ class Stamp:
         )
 
 
-def _status(path: str | os.PathLike[str]) -> tuple[int, int, int] | None:
+def _status(path: str | os.PathLike[str]) -> tuple[int, int] | None:
     try:
         status = os.stat(path)
     except FileNotFoundError:
         return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
+    return status.st_ino, status.st_mtime_ns
+
+
+def _size(samples: Matrix) -> int:
+    """Return the size of the file that is mapped, whatever its name now leads to."""
+    return samples.file.base.size()  # type: ignore[union-attr]
 
 
 def _checksum(samples: Matrix) -> int:

@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels.layouts import Nearest, SparseRows
-from torch_tsne.neighbors.blocks import Advance, collect
-from torch_tsne.neighbors.equal import spread_ties
+from torch_tsne.neighbors.blocks import Advance, collect_among
+from torch_tsne.neighbors.equal import spread_ties, tied_rows
 from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.sample import Sample
-from torch_tsne.neighbors.shards import Points, taken
-from torch_tsne.neighbors.trial import tried_index
+from torch_tsne.neighbors.shards import Shards
+from torch_tsne.neighbors.tuning import tuned_index
 from torch_tsne.utils.tensors import indices, inverse_permutation, take_rows
 
 
@@ -26,20 +26,23 @@ class Found(NamedTuple):
     sketch: Matrix | None  # the points on the principal axes that the scan used, if it used any
 
 
-def search_cells(points: Points, sample: Sample, power: float, context: Context, advance: Advance) -> Found:
+def search_cells(points: Shards, sample: Sample, power: float, context: Context, advance: Advance) -> Found:
     """Return the neighbours of this rank's share of the points, as many as the sample has."""
     n, k, share = len(points), sample.p.shape[1], context.comm.share(len(points))
-    index = tried_index(points, sample, power, context, has_offers=True)
-    order = index.order()
+    index = tuned_index(points, sample, power, context, is_symmetric=True)
+    order = index.by_cell()
     places = inverse_permutation(order).int()
     nearest = _search_share(index, order, places, share, k, advance)
     sketch = index.sketch()
     del index
-    nearest = _with_offers(nearest, share, n, context)
+    nearest = _with_reverse_neighbors(nearest, share, n, context)
     recall, affinity_recall = _recalls(
         nearest, take_rows(places, sample.rows) - share.start, order, sample, context
     )
-    spread_ties(nearest, points, order[share.start : share.stop], points, power, context.kernels, order)
+    if len(rows := tied_rows(nearest.distances, points)):
+        tied = Nearest(nearest.distances[rows], take_rows(order, nearest.indices[rows]).int())
+        spread_ties(tied, points, take_rows(order, share.start + rows), points, power, context.kernels)
+        nearest.distances[rows], nearest.indices[rows] = tied.distances, take_rows(places, tied.indices)
     return Found(nearest, order, recall, affinity_recall, sketch)
 
 
@@ -47,14 +50,14 @@ def _search_share(
     index: InvertedFile, order: Tensor, places: Tensor, share: range, k: int, advance: Advance
 ) -> Nearest:
     def find(start: int, stop: int) -> Nearest:
-        distances, names = index.search(taken(index.points, order[start:stop]), k, order[start:stop])
+        distances, names = index.search(index.points.take(order[start:stop]), k, order[start:stop])
         return Nearest(distances, take_rows(places, names))
 
-    return collect(share, k, index.row_bytes(k), index.points, find, advance)
+    return collect_among(index.points, share, k, index.row_bytes(k), find, advance)
 
 
-def _with_offers(nearest: Nearest, share: range, n: int, context: Context) -> Nearest:
-    """Offer each point to the neighbours that it found, which may not have scanned its cell."""
+def _with_reverse_neighbors(nearest: Nearest, share: range, n: int, context: Context) -> Nearest:
+    """Give each point those that found it, where they are nearer than its own: it may not have scanned their cells."""
     m, k = nearest.indices.shape
     starts = indices(range(0, (m + 1) * k, k), context.device)
     graph = SparseRows(starts, nearest.indices.view(-1), nearest.distances.view(-1), share.start)

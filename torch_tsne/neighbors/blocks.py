@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from torch_tsne.kernels.layouts import Nearest
-from torch_tsne.neighbors.shards import Points, Shards
+from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 
@@ -16,26 +17,35 @@ def collect(
     rows: range,
     k: int,
     row_bytes: int,
-    like: Points,
+    like: Tensor,
     find: Callable[[int, int], Nearest],
-    advance: Advance | None,
-    parallel: bool = False,
+    advance: Advance,
+    parallel: bool = True,
+    at_once: int | None = None,
 ) -> Nearest:
     """Return find(start, stop) for all rows, as tensors of `like`'s type and device.
 
-    `parallel` spreads the blocks over the cores, for a `find` that does not do so itself. Shards are read for each
-    block, so among those the blocks are as large as their room allows.
+    `parallel` spreads the blocks over the cores, unless `find` does so itself. `at_once` sets a block's length.
     """
-    found = Nearest(
-        *(torch.empty(len(rows), k, dtype=kind, device=like.device) for kind in (like.dtype, torch.int32))
-    )
+    found = Nearest(like.new_empty(len(rows), k), like.new_empty(len(rows), k, dtype=torch.int32))
 
     def block(start: int, stop: int) -> None:
         places = slice(start - rows.start, stop - rows.start)
         found.distances[places], found.indices[places] = find(start, stop)
 
-    if isinstance(like, Shards):
-        in_blocks(rows, 1, like.device, block, advance, like.queries_at_once(len(rows), row_bytes + 16 * k))
+    if parallel:
+        in_parallel_blocks(rows, row_bytes, like.device, block, advance)
     else:
-        (in_parallel_blocks if parallel else in_blocks)(rows, row_bytes, like.device, block, advance)
+        in_blocks(rows, row_bytes, like.device, block, advance, at_once and at_once * row_bytes)
     return found
+
+
+def collect_among(
+    points: Shards, rows: range, k: int, row_bytes: int, find: Callable[[int, int], Nearest], advance: Advance
+) -> Nearest:
+    """Collect from a search among points. Shards are read for each block, so it is as large as their budget allows."""
+    like, at_once = (
+        torch.empty(0, dtype=points.dtype, device=points.device),
+        points.queries_at_once(len(rows), row_bytes + 16 * k),
+    )
+    return collect(rows, k, row_bytes, like, find, advance, False, at_once)

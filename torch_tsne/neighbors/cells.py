@@ -7,61 +7,52 @@ from torch import Tensor
 
 from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Nearest
-from torch_tsne.kernels.partition import Partition, Scan
+from torch_tsne.kernels.partition import Scan
 from torch_tsne.neighbors.equal import scrambled
 from torch_tsne.neighbors.kmeans import starts_of
-from torch_tsne.neighbors.shards import Points, ShardedScan, Shards, mapped, ranked
+from torch_tsne.neighbors.sharded import Layout
+from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.tensors import indices, take_rows
 
 # A query is searched again in full precision if rounding moved its squared distances by more than this share of the
 # way from its last neighbour to the nearest third, which hold most of P. Images and sentences stay under half of it.
 MOST_ERROR = 0.3
-MOST_REPACKED = (
-    1 << 26
-)  # bytes of points that a CPU packs a second time for those queries; of more, it takes shards
+MOST_REPACKED = 1 << 26  # bytes of points that are packed a second time for those queries
 
 
 class CellSearch:
-    """Points (n, d), the cell of each, and the cells' centres."""
+    """Shards (n, d), the cell of each, and the cells' centres."""
 
-    def __init__(self, points: Points, cell: Tensor, centres: Tensor, power: float, kernels: Kernels) -> None:
+    def __init__(self, points: Shards, cell: Tensor, centres: Tensor, power: float, kernels: Kernels) -> None:
         mixed = scrambled(len(cell), cell.device)  # of equally distant members, a scan keeps the first
         sorted_cells, places = take_rows(cell, mixed).sort(stable=True)
-        self.layout = take_rows(mixed, places), starts_of(sorted_cells, len(centres)).cpu(), centres
+        self.layout = Layout(take_rows(mixed, places), starts_of(sorted_cells, len(centres)).cpu(), centres)
         self.points, self.cell, self.power, self.kernels = points, cell, power, kernels
-        self.scan = self._scanner(points, True)
+        self.scan = points.scanner(self.layout, power, True, kernels)
 
     def __len__(self) -> int:
-        return len(self.layout[2])
-
-    def _scanner(self, points: Points, may_round: bool) -> Scan:
-        if isinstance(points, Shards):
-            return ShardedScan(points, *self.layout, self.power, may_round, self.kernels)
-        return self.kernels.scanner(Partition(points, *self.layout), self.power, may_round)
+        return len(self.layout.centres)
 
     @cached_property
     def _precise_scan(self) -> Scan:
-        points = self.points
-        if isinstance(points, Tensor) and points.device.type == "cpu" and points.nbytes > MOST_REPACKED:
-            points = mapped(points, lambda some: some, MOST_REPACKED)
-        return self._scanner(points, False)
+        return self.points.within(MOST_REPACKED).scanner(self.layout, self.power, False, self.kernels)
 
     def search(self, queries: Tensor, probes: Tensor, k: int, own: Tensor | None = None) -> Nearest:
         """Do what a `Scan` does, with exact distances."""
         rough = self.scan(queries, probes, k, own)
         if not self.scan.is_rounded:
             return rough
-        found = ranked(self.kernels, queries, self.points, rough.indices, self.power)
+        found = self.points.measure(queries, rough.indices, self.power, self.kernels)
         exact, rounded = (
             torch.stack([each.distances[:, at] for at in (0, k // 3, -1)]).square() for each in (found, rough)
         )
         error, margin = (exact - rounded).abs().amax(dim=0), exact[2] - exact[1]
-        doubtful = ((error > MOST_ERROR * margin) & (exact[2] > 0)).nonzero()[:, 0]
-        if len(doubtful):
+        unsure = ((error > MOST_ERROR * margin) & (exact[2] > 0)).nonzero()[:, 0]
+        if len(unsure):
             again = self._precise_scan(
-                queries[doubtful], probes[doubtful], k, None if own is None else own[doubtful]
+                queries[unsure], probes[unsure], k, None if own is None else own[unsure]
             )
-            found.distances[doubtful], found.indices[doubtful] = again
+            found.distances[unsure], found.indices[unsure] = again
         return found
 
     def search_all(self, queries: Tensor, k: int, own: Tensor | None = None) -> Nearest:
@@ -82,7 +73,7 @@ class CellSearch:
         return found
 
 
-def one_cell(points: Points, typical: Tensor, power: float, kernels: Kernels) -> CellSearch:
+def one_cell(points: Shards, typical: Tensor, power: float, kernels: Kernels) -> CellSearch:
     """Return the search among all points, about the mean of some typical ones."""
     cell = torch.zeros(len(points), dtype=torch.int64, device=points.device)
     return CellSearch(points, cell, typical.mean(dim=0, keepdim=True), power, kernels)

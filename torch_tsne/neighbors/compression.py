@@ -1,4 +1,4 @@
-"""Fewer features for the scan, where a sample shows that the neighbours bear it.
+"""Fewer features for the scan, where a sample shows that they keep the neighbours.
 
 Points are projected on their leading principal axes. What that drops is mostly a point's own noise, which adds to all
 of its distances, so a candidate gets half of its squared residual back in one more feature. A query has 0 there.
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.neighbors.sample import Sample
-from torch_tsne.neighbors.shards import Points, Shards, point_bytes, taken
+from torch_tsne.neighbors.shards import Shards
 from torch_tsne.pca import signed
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
@@ -37,18 +37,18 @@ class Compression:
     axes: Tensor  # (d, width), the last all zero
     surplus: float  # candidates for each neighbour
 
-    def of_points(self, points: Points) -> Tensor:
-        """Return the points as candidates. Of points that are spread over ranks, return this one's."""
-        own = points.own if isinstance(points, Shards) and points.own is not None else range(len(points))
+    def of_points(self, points: Shards) -> Tensor:
+        """Return the points as candidates. Of points that several processes share out, return this one's."""
+        own = range(len(points)) if points.own is None else points.own
         result = self.axes.new_empty(len(own), self.axes.shape[1])
 
         def block(start: int, stop: int) -> None:
-            centred = taken(points, slice(own.start + start, own.start + stop)) - self.mean
+            centred = points.take(slice(own.start + start, own.start + stop)) - self.mean
             scores = result[start:stop] = centred @ self.axes
             whole, kept = (torch.linalg.vector_norm(each, dim=1) for each in (centred, scores))
             result[start:stop, -1] = ((whole - kept).clamp_(min=0) * (whole + kept) / 2).sqrt_()
 
-        in_parallel_blocks(range(len(own)), 2 * point_bytes(points), points.device, block)
+        in_parallel_blocks(range(len(own)), 2 * points.point_bytes, points.device, block)
         return result
 
     def of_queries(self, queries: Tensor) -> Tensor:
@@ -84,18 +84,18 @@ def _product(a: Tensor, b: Tensor) -> Tensor:
     )
 
 
-def _blur(points: Points, sample: Sample, mean: Tensor, axes: Tensor, widths: list[int]) -> list[float]:
+def _blur(points: Shards, sample: Sample, mean: Tensor, axes: Tensor, widths: list[int]) -> list[float]:
     """Return what MOST_BLUR limits, for each width, from a few points' true neighbours."""
     rows, (distances, names) = sample.rows[:TRIAL_POINTS], (part[:TRIAL_POINTS] for part in sample.truth)
-    own, true = (taken(points, rows) - mean)[:, None] @ axes, distances.square()
+    own, true = (points.take(rows) - mean)[:, None] @ axes, distances.square()
 
     def block(start: int, stop: int) -> Tensor:
-        candidates = taken(points, names.flatten()[start:stop]).sub_(mean)
+        candidates = points.take(names.flatten()[start:stop]).sub_(mean)
         return torch.cat(
             [_product(candidates, axes), torch.linalg.vector_norm(candidates, dim=1)[:, None]], 1
         )
 
-    both = torch.cat(in_blocks(range(names.numel()), point_bytes(points), points.device, block))
+    both = torch.cat(in_blocks(range(names.numel()), points.point_bytes, points.device, block))
     scores, squares = both[:, :-1].view(*names.shape, -1), both[:, -1].view(names.shape).square()
     margin = (true[:, -1] - true[:, true.shape[1] // 3]).clamp(min=torch.finfo(true.dtype).tiny)
     spreads = []
@@ -106,18 +106,18 @@ def _blur(points: Points, sample: Sample, mean: Tensor, axes: Tensor, widths: li
     return torch.stack(spreads).tolist()
 
 
-def choose_compression(points: Points, sample: Sample, context: Context) -> Compression | None:
+def choose_compression(points: Shards, sample: Sample, context: Context) -> Compression | None:
     """Return the projection that makes the search cheapest, or None if none both pays and keeps the neighbours."""
     (n, d), k = points.shape, sample.p.shape[1]
     widths = [each for each in WIDTHS if each * LEAST_GAIN <= d]
     if not widths or n < 3 * TRAINING_POINTS or k < 8:
         return None
-    training = taken(points, context.shuffled("axes", n, TRAINING_POINTS))
+    training = points.take(context.shuffled("axes", n, TRAINING_POINTS))
     mean = training.mean(dim=0)
     training -= mean
     training /= torch.maximum(training.amax(), -training.amin()).clamp(min=torch.finfo(mean.dtype).tiny)
-    axes = context.comm.broadcast(_leading_axes(training, widths[-1]))
-    blurs = context.comm.all_gather(_blur(points, sample, mean, axes, widths))[0]
+    axes = context.agreed(_leading_axes(training, widths[-1]))
+    blurs = context.agreed(_blur(points, sample, mean, axes, widths))
     options = [
         (width, 1 + (blur / DOUBLING_BLUR) ** 2)
         for width, blur in zip(widths, blurs, strict=True)

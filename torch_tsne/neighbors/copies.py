@@ -1,5 +1,8 @@
 """Samples that have nothing but their own copies for neighbours, as empty texts and failed extractions do."""
 
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -8,17 +11,25 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
+from torch_tsne.kernels.partition import by_distance
+from torch_tsne.utils.tensors import CPU, take_rows, zero_padded
 from torch_tsne.utils.warnings import warn
+
+if TYPE_CHECKING:
+    from torch_tsne.neighbors import Neighbors
 
 USUAL = 0.9  # the quantile of the neighbours' distances beside which a distance may be rounding
 SOME, MANY = 20, 100  # copies that are worth a warning if they are a tenth of all samples, and in any case
+NEAR_COPY = 1e-3  # of the usual length to the last neighbour: for `novelty`, nearer samples are copies
+LINKS = 8  # neighbours of each sample, which are enough to join it to all of its copies
 
 
-def _rounding(reaches: np.ndarray) -> float:
+def _rounding(reaches: np.ndarray, share: float = ROUNDING) -> float:
     """Return the largest distance that stands for zero, given how far each sample's neighbours reach."""
     finite = reaches[np.isfinite(reaches)]
-    return ROUNDING * float(np.quantile(finite, USUAL)) if len(finite) else 0.0
+    return share * float(np.quantile(finite, USUAL)) if len(finite) else 0.0
 
 
 def warn_if_all_equal(X: Matrix, context: Context) -> None:
@@ -45,6 +56,40 @@ def warn_of_copies(reaches: Tensor, perplexity: float, context: Context) -> None
             f"{rows[0]}. Copies are drawn as a dot or a disc, within which places mean nothing, and they can crowd "
             "out other samples' neighbours. If they stand for missing data, such as empty texts, drop them."
         )
+
+
+def copy_groups(neighbors: "Neighbors", metric: Metric, context: Context) -> Tensor | None:
+    """Return a number for each sample, on the CPU, which it shares with its copies alone; or None if there are none."""
+    ends = torch.stack([neighbors.distances[:, 0], neighbors.distances[:, -1]], dim=1)
+    nearest, farthest = neighbors.for_all(ends, context).cpu().numpy().T
+    limit = _rounding(farthest, NEAR_COPY ** (2 if metric.is_squared else 1))
+    if not (nearest <= limit).any():
+        return None
+    found = neighbors.gathered(LINKS, context).first(LINKS, CPU)
+    rows, columns = np.nonzero(found.distances.numpy() <= limit)
+    links = sp.csr_matrix(
+        (np.ones(len(rows)), (rows, found.indices.numpy()[rows, columns])), (found.n, found.n)
+    )
+    return torch.from_numpy(connected_components(links, directed=False)[1]).int()
+
+
+def without_copies(found: "Neighbors", groups: Tensor | None, own: Tensor | None, k: int) -> "Neighbors":
+    """Return each row's first k neighbours that are not copies of an earlier one, nor of the sample `own[row]`.
+
+    All is on the CPU. Where there are fewer, the rest are infinitely far.
+    """
+    distances, names = found.distances, found.indices
+    kinds = names if groups is None else take_rows(groups, names)
+    if own is not None:
+        distances = distances.masked_fill(
+            kinds == (own if groups is None else groups[own])[:, None], torch.inf
+        )
+    if groups is not None:
+        kinds, places = kinds.sort(dim=1, stable=True)
+        is_repeat = zero_padded(kinds[:, 1:] == kinds[:, :-1], 1, 0)
+        distances = distances.masked_fill(is_repeat.scatter(1, places, is_repeat), torch.inf)
+    distances, names = by_distance(distances, names)
+    return replace(found, distances=distances[:, :k], indices=names[:, :k])
 
 
 def with_copies_drawn(graph: sp.csr_array) -> sp.csr_array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,23 +12,20 @@ from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
-from torch_tsne.kernels import Kernels
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.kernels.plain.search import Search
-from torch_tsne.neighbors.blocks import Advance, collect
+from torch_tsne.neighbors.blocks import Advance, collect_among
+from torch_tsne.neighbors.budget import FEWEST_BYTES
 from torch_tsne.neighbors.equal import scrambled, spread_ties
-from torch_tsne.neighbors.room import FEWEST_BYTES
+from torch_tsne.neighbors.inverted_file import InvertedFile
 from torch_tsne.neighbors.sample import Sample
-from torch_tsne.neighbors.shards import Points, ShardedScan, Shards, taken
+from torch_tsne.neighbors.shards import OneShard, Shards
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import (
-    CPU,
     indices,
-    inverse_permutation,
     nonzero,
     pairwise_norms,
     spaced,
-    take_rows,
     widest_float,
 )
 
@@ -74,55 +71,41 @@ def _encoded(
     return scaling.read(some, slice(None), device, dtype)
 
 
-def _exact_search(points: Points, mixed: Tensor, power: float, kernels: Kernels) -> Search:
-    """Return a search that meets the points in the order of `mixed`."""
-    if isinstance(points, Shards):
-        layout = mixed, torch.tensor([0, len(points)], device=CPU), taken(points, slice(1))
-        scan = ShardedScan(points, *layout, power, False, kernels)
-        return lambda queries, k, own=None: scan(queries, mixed.new_zeros(len(queries), 1), k, own)
-    places, search = inverse_permutation(mixed), kernels.searcher(take_rows(points, mixed), power)
-
-    def renamed(queries: Tensor, k: int, own: Tensor | None = None) -> Nearest:
-        distances, names = search(queries, k, None if own is None else take_rows(places, own))
-        return Nearest(distances, take_rows(mixed, names))
-
-    return renamed
-
-
 class PointSpace:
     """Dense rows as points on the device, among which a builtin metric ranks as a norm does.
 
-    They may be the caller's own memory, and are never written. With `room`, they are read in shards of so many bytes.
+    They may be the caller's own memory, and are never written. With `budget`, they are read in shards of so many bytes.
     """
 
-    def __init__(self, matrix: Matrix, metric: Metric, context: Context, room: int | None = None) -> None:
-        self.metric, self.device, self.dtype, self.room = metric, context.device, context.dtype, room
-        self._directions_dtype = context.dtype
+    def __init__(self, matrix: Matrix, metric: Metric, context: Context, budget: int | None = None) -> None:
+        self.metric, self.device, self.dtype, self.budget = metric, context.device, context.dtype, budget
+        self.kernels, self._directions_dtype = context.kernels, context.dtype
+        self.cells: InvertedFile | None = None  # if there are any, `nearest` scans only some of them
         # Directions are bounded, so a few show their scale.
-        is_judged_by_few = room is not None and metric.is_angular
+        is_judged_by_few = budget is not None and metric.is_angular
         rows = self._prepared(Matrix(matrix.stored(spaced(len(matrix), FEW))) if is_judged_by_few else matrix)
         self.scaling = Scaling.if_needed(rows)
+        self.exponent = self.scaling.exponent
         self.dtype = _search_dtype(rows, self.scaling, context)
-        self.searched: Points
-        if room is not None:
-            self.searched = Shards.of(matrix, self.dtype, self.device, room)
+        self.searched: Shards
+        if budget is not None:
+            self.searched = Shards.of(matrix, self.dtype, self.device, budget)
             if metric.is_angular or not self.scaling.is_identity:
-                self.searched = self._lazily(matrix, room)
+                self.searched = self._lazily(matrix, budget)
         else:
             shared = rows.view(self.device, self.dtype) if self.scaling.is_identity else None
-            self.searched = self._scaled(rows) if shared is None else shared
+            self.searched = OneShard(self._scaled(rows) if shared is None else shared)
 
     @property
     def points(self) -> Tensor:
-        """All points, of a space that holds them."""
-        assert isinstance(self.searched, Tensor)
-        return self.searched
+        """All points at once."""
+        return self.searched.take(slice(None))
 
-    def encode(self, matrix: Matrix) -> Points:
+    def encode(self, matrix: Matrix) -> Shards:
         """Return other rows as points of this space. Those of a large file are read as they are needed."""
-        if (self.room or matrix.file is not None) and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
+        if (self.budget or matrix.file is not None) and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
             return self._lazily(matrix, FEWEST_BYTES)
-        return self._scaled(self._prepared(matrix))
+        return OneShard(self._scaled(self._prepared(matrix)))
 
     def sample(self, k: int, perplexities: Sequence[float], context: Context) -> Sample:
         """Return a few of the points with their true neighbours."""
@@ -131,22 +114,27 @@ class PointSpace:
             self.searched, k, self.metric.power, scales, 2 if self.metric.is_squared else 1, context
         )
 
-    def nearest(
-        self, queries: Points | None, rows: range, k: int, kernels: Kernels, advance: Advance
-    ) -> Nearest:
-        """Return the k nearest points, exactly, to some of the queries or of the points themselves."""
-        points, power = self.searched, self.metric.power
-        asking, mixed = points if queries is None else queries, scrambled(len(points), self.device)
-        own = indices(rows, self.device) if queries is None else None
-        search = _exact_search(points, mixed, power, kernels)
+    def nearest(self, queries: Matrix | None, rows: range, k: int, advance: Advance) -> Nearest:
+        """Return the k nearest points to some of the queries, or of the points themselves."""
+        points, search = self.searched, self._exact_search if self.cells is None else self.cells.search
+        asking, own = (
+            (points, indices(rows, self.device)) if queries is None else (self.encode(queries), None)
+        )
 
         def find(start: int, stop: int) -> Nearest:
             skipped = None if own is None else own[start - rows.start : stop - rows.start]
-            return search(taken(asking, slice(start, stop)), k, skipped)
+            return search(asking.take(slice(start, stop)), k, skipped)
 
-        found = collect(rows, k, 24 * k + 4 * asking.shape[1], points, find, advance)
-        spread_ties(found, asking, own, points, power, kernels)
+        row_bytes = 24 * k + 4 * asking.shape[1] if self.cells is None else self.cells.row_bytes(k)
+        found = collect_among(points, rows, k, row_bytes, find, advance)
+        spread_ties(found, asking, own, points, self.metric.power, self.kernels)
         return found
+
+    @cached_property
+    def _exact_search(self) -> Search:
+        return self.searched.searcher(
+            scrambled(len(self.searched), self.device), self.metric.power, self.kernels
+        )
 
     def _prepared(self, matrix: Matrix) -> Matrix:
         return (
@@ -155,9 +143,9 @@ class PointSpace:
             else matrix
         )
 
-    def _lazily(self, matrix: Matrix, room: int) -> Shards:
+    def _lazily(self, matrix: Matrix, budget: int) -> Shards:
         return replace(
-            Shards.of(matrix, self.dtype, self.device, room),
+            Shards.of(matrix, self.dtype, self.device, budget),
             read=partial(_encoded, matrix, self.metric, self.scaling, self.device, self.dtype),
             shape=(len(matrix), matrix.shape[1] + self.metric.is_angular),
         )

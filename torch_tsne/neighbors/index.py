@@ -1,29 +1,40 @@
 """The samples of a fit as something to search, first for their own neighbours and later for those of new samples."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torch_tsne.core import keeping
 from torch_tsne.core.context import Context
-from torch_tsne.core.keeping import copied
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.core.stamp import Stamp
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.inputs.validation import as_matrix
-from torch_tsne.neighbors import Neighbors, find_neighbors, neighbors_of_new_rows, resolve_mode
-from torch_tsne.neighbors.blocks import collect
-from torch_tsne.neighbors.dense import PointSpace
-from torch_tsne.neighbors.equal import spread_ties
+from torch_tsne.neighbors import Neighbors, Search, find_neighbors, resolve_mode
 from torch_tsne.neighbors.guide import Guide
-from torch_tsne.neighbors.inverted_file import InvertedFile
-from torch_tsne.neighbors.room import shard_room
-from torch_tsne.neighbors.shards import taken
-from torch_tsne.neighbors.trial import tried_index
 from torch_tsne.pca import Projection, reduce
 from torch_tsne.utils.tensors import CPU
+
+T = TypeVar("T")
+NEIGHBORS = 15  # of a new sample, from which its place and its novelty follow
+GUIDED_CANDIDATES = 90  # among which labels choose those, as in a default fit
+neighbors_to_keep = ContextVar("neighbors_to_keep", default=0)
+
+
+@contextmanager
+def keeping_neighbors(k: int) -> Iterator[None]:
+    """Make a fit in this block keep each sample's k nearest, so that its index's `nearest` need not search."""
+    token = neighbors_to_keep.set(k)
+    try:
+        yield
+    finally:
+        neighbors_to_keep.reset(token)
 
 
 @dataclass(frozen=True)
@@ -42,28 +53,36 @@ class Space(NamedTuple):
     metric: Metric
 
 
+class Neighborhoods(NamedTuple):
+    """What a fit's search found out about its own samples, on the CPU. An older model lacks some of it."""
+
+    radii: Tensor | None = (
+        None  # (n,) mean distances to the nearest others, NaN where the search did not tell
+    )
+    groups: Tensor | None = None  # (n,) int32, equal for copies of one sample; None if there are no copies
+    nearest: Neighbors | None = None  # if `keeping_neighbors` asked for them
+
+
 @dataclass(frozen=True, eq=False)
 class Index:
     rows: Matrix | None  # after the projection; a fitted model keeps none of precomputed distances
     metric: Metric
     projection: Projection | None = None
-    known: Matrix | Neighbors | None = (
-        None  # a caller's graph, or an earlier search, which replaces the search
-    )
-    is_private: bool = False  # whether the rows are out of the caller's reach
-    radii: Tensor | None = None  # (n,) of the samples' neighbourhoods, for `novelty`, if their fit told
+    residuals: Tensor | None = None  # (n,) on the CPU: the length of what the projection drops from each row
+    known: Matrix | Neighbors | None = None  # a caller's graph or an earlier search, in place of the search
+    neighborhoods: Neighborhoods = field(default_factory=Neighborhoods)
     guide: Guide | None = None
-    stamp: Stamp | None = None  # of the file that holds the rows, if they were too large to copy
-    is_share: bool = False  # whether the rows are only one rank's own
-    _built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _cache: dict[str, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def build(cls, X: Matrix, plan: SearchPlan, context: Context, graph: Matrix | None = None) -> "Index":
         """Return the index of X, which it reads where it lies."""
-        if plan.metric.allows_nan and plan.pca_components is not None:
-            X = as_matrix(X.source)  # PCA cannot take missing values
-        rows, projection = reduce(X, plan.pca_components, context)
-        return cls(rows, plan.metric, projection, graph, is_private=projection is not None)
+        metric = plan.metric.copied()
+        if plan.pca_components is None:
+            return cls(X, metric, known=graph)
+        X = as_matrix(X.source) if metric.allows_nan else X  # PCA cannot take missing values
+        rows, projection, residuals = reduce(X, plan.pca_components, context)
+        return cls(keeping.Kept(rows.source), metric, projection, residuals, graph)
 
     def guided(self, targets: Targets | None, weight: float, context: Context) -> "Index":
         """Return the index with a guide for these targets, or with none."""
@@ -71,14 +90,32 @@ class Index:
             return replace(self, guide=None)
         return replace(self, guide=Guide.build(self.rows, self.metric, targets, weight, context))
 
+    def followed_by(self, X: Matrix, context: Context) -> "Index":
+        """Return the index of these samples and then X's, under the same projection and without a guide."""
+        assert self.rows is not None
+        new, residuals = self.encode(X, context), None
+        if self.projection is not None and self.residuals is not None:
+            residuals = torch.cat([self.residuals, self.projection.split(X, context)[1]])
+        return Index(keeping.joined(self.rows, new, context.device), self.metric, self.projection, residuals)
+
     def neighbors(self, plan: SearchPlan, context: Context) -> Neighbors:
-        """Return the neighbours of the index's own samples."""
+        """Return the neighbours of the index's own samples, as a fit takes them."""
         if isinstance(self.known, Neighbors):
             return self.known
         if self.known is not None:
             return find_neighbors(self.known, plan.n_neighbors, Metric("precomputed"), "exact", context)
         assert self.rows is not None
         return find_neighbors(self.rows, plan.n_neighbors, self.metric, plan.mode, context, plan.perplexities)
+
+    def nearest(self, k: int, context: Context, mode: str = "auto") -> Neighbors:
+        """Return every sample's k nearest others, in the caller's order. They are the fit's own if it kept so many."""
+        found = self.neighborhoods.nearest
+        if found is None or found.indices.shape[1] < min(k, found.n - 1):
+            assert self.rows is not None
+            # At a perplexity of k all neighbours weigh alike, so the search minds the last as much as the first.
+            found = find_neighbors(self.rows, min(k, len(self.rows) - 1), self.metric, mode, context, (k,))
+            return found.gathered(k, context)
+        return found.first(k, context.device)
 
     def space(self, neighbors: Neighbors) -> Space:
         """Return what the start and the long links read: the search's sketch, or else the samples.
@@ -94,71 +131,66 @@ class Index:
         filled = torch.where(values.isnan(), values.nanmean(dim=0).nan_to_num(), values)
         return Space(Matrix(filled), self.metric)
 
-    def private(self, context: Context) -> "Index":
-        """Return an index that later changes to X cannot reach or, of a file too large to copy, cannot escape."""
-        if self.is_private or self.rows is None or self.metric.is_precomputed:
-            return self
-        if self.stamp is not None and not self.stamp.matches(self.rows):
-            return self
-        rows = copied(self.rows, context.device, context.comm.size)
-        if rows is self.rows:
-            return replace(self, stamp=self.stamp or Stamp.of(rows))
-        return replace(self, rows=rows, is_private=True, stamp=None)
-
-    def kept(self, radii: Tensor | None, context: Context) -> "Index":
-        """Return what a fitted model keeps. It refers to a file's samples until it is made `private`."""
-        index = replace(self, known=None, radii=radii)
+    def private(self, context: Context, early: bool = False) -> "Index":
+        """Return an index whose samples the caller cannot change unnoticed. `early` is that of `keep`."""
         if self.rows is None or self.metric.is_precomputed:
-            return replace(index, rows=None)
-        index = replace(index, rows=self.rows.own, is_share=self.rows.comm.size > 1)
-        if self.rows.own.file is None:
-            return index.private(context)
-        return replace(index, stamp=Stamp.of(self.rows.own))
+            return self
+        return replace(self, rows=keeping.keep(self.rows, context, early))
+
+    def kept(self, neighborhoods: Neighborhoods, context: Context) -> "Index":
+        """Return what a fitted model keeps. It refers to a large file's samples until it is made `private`."""
+        rows = None if self.metric.is_precomputed else self.rows
+        return replace(self, rows=rows, known=None, neighborhoods=neighborhoods).private(context, early=True)
 
     def require_samples(self) -> None:
         """Raise unless this process can read all samples as they were fitted."""
-        if self.is_share:
-            raise ValueError(
-                "All ranks' samples together were too large for one rank, so this model holds only its own. Call "
-                "model.save(path, all_ranks=True) on every rank. TorchTSNE.load(path) then gives any process a whole "
-                "model, which reads the samples from that file."
-            )
-        if self.stamp is not None and self.rows is not None:
-            self.stamp.check(self.rows)
+        keeping.require_all(self.rows)
 
     def encode(self, X: Matrix, context: Context) -> Matrix:
         """Return new samples as the index holds its own."""
         return X if self.projection is None else self.projection.apply(X, context)
 
-    def query(self, queries: Matrix, k: int, mode: str, context: Context) -> Neighbors:
-        """Return the k nearest of the index's samples to each encoded query, whatever the other queries."""
-        rows = self.rows
-        if rows is None or resolve_mode(mode, rows.shape, rows.is_sparse, k, self.metric, context) == "exact":
-            return neighbors_of_new_rows(rows, queries, k, self.metric, context)
-        with context.stage("neighbors", len(queries)) as bar:
-            space, cells = self._inverted_file(rows, k, context)
-            points = space.encode(queries)
-            found = collect(
-                range(len(points)),
-                k,
-                cells.row_bytes(k),
-                space.searched,
-                lambda start, stop: cells.search(taken(points, slice(start, stop)), k),
-                bar.update,
-            )
-            spread_ties(found, points, None, space.searched, self.metric.power, context.kernels)
-            distances, exponent = self.metric.from_norms(found.distances, space.scaling.exponent)
-            return Neighbors(distances, found.indices, exponent, len(rows))
+    @property
+    def query_size(self) -> int:
+        """How many neighbours `transform` asks for, and so the number that the search is tuned for."""
+        return NEIGHBORS if self.guide is None else GUIDED_CANDIDATES
 
-    def _inverted_file(self, rows: Matrix, k: int, context: Context) -> tuple[PointSpace, InvertedFile]:
-        """It is built at the first query, from the rows alone, so that a loaded model gets the same."""
-        settings = k, context.device, context.dtype, type(context.kernels), dict(vars(context.kernels))
-        if (built := self._built.get("cells")) is None or built[0] != settings:
-            context = replace(context, seed=0)
-            space = PointSpace(
-                rows, self.metric, context, shard_room(rows, k, self.metric, "approximate", context)
-            )
-            sample = space.sample(k, (), context)
-            cells = tried_index(space.searched, sample, self.metric.power, context, has_offers=False)
-            built = self._built["cells"] = settings, space, cells
-        return built[1:]
+    def query(self, queries: Matrix, k: int, mode: str, context: Context) -> Neighbors:
+        """Return the k nearest of the index's samples to each encoded query, whatever the other queries.
+
+        The first call builds the search, and later ones use it.
+        """
+        rows, size = self.rows, self.query_size
+        if rows is not None:
+            size = min(size, len(rows))
+            mode = resolve_mode(mode, rows.shape, rows.is_sparse, size, self.metric, context)
+        with context.stage("neighbors", len(queries)) as bar:
+            build = partial(Search.for_new_rows, rows, size, self.metric, mode, context)
+            return self.cached("search", mode, context, build)(queries, k, bar.update)
+
+    @property
+    def built_mode(self) -> str | None:
+        """The mode of the search that `query` has built, if any."""
+        return self._cache["search"][0][0] if "search" in self._cache else None
+
+    def cached(
+        self,
+        name: str,
+        key: Any,
+        context: Context,
+        build: Callable[[], T],
+        is_valid: Callable[[T], bool] = lambda _: True,
+    ) -> T:
+        """Return what `build` gave for that name, unless that is no longer valid or was for another key or backend."""
+        key = (
+            key,
+            context.device,
+            context.dtype,
+            type(context.kernels),
+            getattr(context.kernels, "threads", 0),
+        )
+        if (entry := self._cache.get(name)) is None or entry[0] != key or not is_valid(entry[1]):
+            del entry
+            self._cache.pop(name, None)  # or both would be held at once
+            entry = self._cache[name] = key, build()
+        return entry[1]

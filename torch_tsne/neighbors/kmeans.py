@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.partition import Partition
-from torch_tsne.neighbors.shards import Points, holders, point_bytes, taken
+from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, add_rows, indices, nonzero, take_rows
 
@@ -28,28 +28,28 @@ def starts_of(sorted_cells: Tensor, cells: int) -> Tensor:
 
 
 def lloyd_round(
-    points: Points, rows: Tensor, nearest: Callable[[Tensor, slice], Tensor], centres: Tensor
+    points: Shards, rows: Tensor, nearest: Callable[[Tensor, slice], Tensor], centres: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the cell of each of some points, and each cell's mean. An empty cell keeps its centre.
 
     `nearest` is given a block of the points, and where that is among `rows`.
     """
-    comm, sums = holders(points), torch.zeros_like(centres)
+    comm, sums = points.comm, torch.zeros_like(centres)
 
     def block(start: int, stop: int) -> Tensor:
-        some = taken(points, rows[start:stop])
+        some = points.take(rows[start:stop])
         cell = nearest(some, slice(start, stop)).int()
         add_rows(sums, cell, some)
         return cell
 
-    blocks = in_blocks(comm.share(len(rows)), point_bytes(points) + 64, points.device, block)
+    blocks = in_blocks(comm.share(len(rows)), points.point_bytes + 64, points.device, block)
     cell = comm.all_gather_rows(blocks[0] if len(blocks) == 1 else torch.cat([rows[:0].int(), *blocks]))
     sizes = add_rows(sums.new_zeros(len(centres)), cell, sums.new_ones(len(cell)))[:, None]
     return cell, torch.where(sizes > 0, comm.all_reduce(sums).div_(nonzero(sizes)), centres)
 
 
 def _split(
-    points: Points, rows: Tensor, node: Tensor, centres: Tensor, parts: Tensor, context: Context
+    points: Shards, rows: Tensor, node: Tensor, centres: Tensor, parts: Tensor, context: Context
 ) -> tuple[Tensor, Tensor]:
     """Split each node into so many parts. Return the rows' new nodes, and the centres with siblings together.
 
@@ -61,7 +61,7 @@ def _split(
     is_split, child = parts > 1, firsts[node]
     active = is_split[node].nonzero()[:, 0]
     training, probes = rows[active].to(device), node[active, None].to(device)
-    seeded, kept = taken(points, rows[seeds].to(device)), take_rows(centres, parent.to(device))
+    seeded, kept = points.take(rows[seeds].to(device)), take_rows(centres, parent.to(device))
     child_centres, members = torch.where(is_split[parent, None].to(device), seeded, kept), children.to(device)
 
     def improved(means: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,12 +74,12 @@ def _split(
     return child, child_centres
 
 
-def cell_centres(points: Points, cell_size: int, context: Context, most_levels: int = MOST_LEVELS) -> Tensor:
+def cell_centres(points: Shards, cell_size: int, context: Context, most_levels: int = MOST_LEVELS) -> Tensor:
     """Return the centres of cells that hold about `cell_size` points each. Near cells tend to be consecutive."""
     n, count = len(points), min(len(points), max(4096, len(points) * TRAINING_POINTS // cell_size))
     rows = torch.randperm(n, generator=context.generator("cells"), device=CPU)[:count]
     node, per_cell = torch.zeros_like(rows), count * cell_size / n
-    centres = taken(points, rows[:256].to(points.device)).mean(dim=0, keepdim=True)
+    centres = points.take(rows[:256].to(points.device)).mean(dim=0, keepdim=True)
     sizes = torch.tensor([count], device=CPU)
     for _ in range(most_levels):
         cells = sizes / per_cell

@@ -41,7 +41,7 @@ def nearest_given(
             block = distances.read(slice(start, stop), context.device).clamp(min=0)
             return smallest(block, k, start if are_own else None, lambda: block)
 
-        found = collect(rows, k, 48 * matrix.shape[1], like, find, advance, parallel=True)
+        found = collect(rows, k, 48 * matrix.shape[1], like, find, advance)
     return found if are_own else placeable(found)
 
 

@@ -10,14 +10,13 @@ from torch_tsne.core.context import Context
 from torch_tsne.neighbors.cells import CellSearch, one_cell
 from torch_tsne.neighbors.kmeans import cell_centres, lloyd_round
 from torch_tsne.neighbors.sample import Sample
-from torch_tsne.neighbors.shards import Points, point_bytes, taken
+from torch_tsne.neighbors.shards import OneShard, Shards
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import indices, take_rows
 
 CELL_SIZE = 112
-GROUP_SIZE = (
-    64  # centres lie in groups, which are cells of their own, so that ranking them does not take time n²
-)
+# Centres lie in groups, which are cells of their own, so that finding the nearest ones does not take time n².
+GROUP_SIZE = 64
 # One more cell is scanned while it finds a hundredth of P's mass for less than this many candidates times (features +
 # OVERHEAD). That is about a fiftieth of what a sample costs in the descent.
 PRICE, OVERHEAD = 0.6e5, 80
@@ -37,26 +36,24 @@ class Effort(NamedTuple):
 class Router:
     """Finds the cells that are nearest to a query."""
 
-    def __init__(self, points: Points, context: Context) -> None:
-        def agreed(value: Tensor) -> Tensor:
-            return context.comm.all_gather_rows(value[: None if context.comm.rank == 0 else 0])
-
+    def __init__(self, points: Shards, context: Context) -> None:
+        agreed = context.agreed
         self.centres = agreed(cell_centres(points, CELL_SIZE, context))
-        middles = agreed(cell_centres(self.centres, GROUP_SIZE, context, most_levels=2))
-        self.middles = one_cell(middles, middles, 2, context.kernels)
+        group_centres = agreed(cell_centres(OneShard(self.centres), GROUP_SIZE, context, most_levels=2))
+        self.group_centres = one_cell(OneShard(group_centres), group_centres, 2, context.kernels)
         group = self._groups(self.centres, 1)[:, 0].long()
-        self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
+        self.groups = CellSearch(OneShard(self.centres), group, group_centres, 2, context.kernels)
         # The tree's first splits cut through natural cells. On sentences, one free round saves a quarter of the scan.
         others = context.shuffled("refining", len(points), REFINING_POINTS * len(self.centres))
         effort = Effort(1, REFINING_GROUPS)
         self.centres = agreed(
             lloyd_round(points, others, lambda some, _: self(some, effort)[:, 0], self.centres)[1]
         )
-        self.groups = CellSearch(self.centres, group, middles, 2, context.kernels)
+        self.groups = CellSearch(OneShard(self.centres), group, group_centres, 2, context.kernels)
 
     def _groups(self, queries: Tensor, count: int) -> Tensor:
-        ranked = min(len(self.middles.cell), max(count, FEWEST_RANKED))
-        return self.middles.search_all(queries, ranked).indices[:, :count]
+        ranked = min(len(self.group_centres.cell), max(count, FEWEST_RANKED))
+        return self.group_centres.search_all(queries, ranked).indices[:, :count]
 
     def __call__(self, queries: Tensor, effort: Effort) -> Tensor:
         """Return each query's cells, the nearest first, shape (m, probes). Some of the last may be −1, for none."""
@@ -66,31 +63,33 @@ class Router:
         found = self.groups.search(queries, self._groups(queries, effort.groups), ranked)
         return self.groups.completed(found, queries, column=0).indices[:, : effort.probes]
 
-    def choose_effort(self, points: Points, sample: Sample, symmetry: float) -> Effort:
+    def choose_effort(self, points: Shards, sample: Sample, symmetry: float) -> Effort:
         """Return the effort that pays best on the sample. A share m of P that the scan misses ends as m ** symmetry."""
         (n, d), cells, groups = points.shape, len(self.centres), len(self.groups)
-        queries, draws = taken(points, sample.rows), sample.draws()
+        queries, draws = points.take(sample.rows), sample.draws()
 
         def home(start: int, stop: int) -> Tensor:
-            return self(taken(points, draws.flatten()[start:stop]), Effort(1, groups))
+            return self(points.take(draws.flatten()[start:stop]), Effort(1, groups))
 
-        homes = torch.cat(in_blocks(range(draws.numel()), point_bytes(points), points.device, home))
+        homes = torch.cat(in_blocks(range(draws.numel()), points.point_bytes, points.device, home))
         homes = homes.view(draws.shape).long()
-        cell_ranks = _ranks(self(queries, Effort(min(cells, MOST_RANKED), groups)), homes, cells)
-        group_ranks = _ranks(self._groups(queries, groups), take_rows(self.groups.cell, homes), groups)
-        cell_ranks, group_ranks = torch.stack([cell_ranks, group_ranks]).flatten(1).cpu()
+        cell_positions = _positions(self(queries, Effort(min(cells, MOST_RANKED), groups)), homes, cells)
+        group_positions = _positions(
+            self._groups(queries, groups), take_rows(self.groups.cell, homes), groups
+        )
+        cell_positions, group_positions = torch.stack([cell_positions, group_positions]).flatten(1).cpu()
         misses, counts = (
-            _misses(cell_ranks, cells) ** symmetry,
-            indices(range(1, cells + 1), cell_ranks.device),
+            _misses(cell_positions, cells) ** symmetry,
+            indices(range(1, cells + 1), cell_positions.device),
         )
         costs = counts * (n / cells * (d + OVERHEAD) / PRICE) + 100 * misses
         fewest = min(cells, math.ceil(3 * (sample.p.shape[1] + CELL_SIZE / 2) * cells / n))
         probes = 1 + int(costs.masked_fill((misses > MOST_MISS) | (counts < fewest), math.inf).argmin())
-        needed = 1 + int((_misses(group_ranks * (cell_ranks < probes), groups) > ROUTING_MISS).sum())
+        needed = 1 + int((_misses(group_positions * (cell_positions < probes), groups) > ROUTING_MISS).sum())
         return Effort(probes, max(needed, 2, math.ceil(2 * probes * groups / cells)))
 
 
-def _ranks(ranking: Tensor, items: Tensor, count: int) -> Tensor:
+def _positions(ranking: Tensor, items: Tensor, count: int) -> Tensor:
     """Return where each row's items stand in its ranking of some of `count`. Those that it lacks stand last."""
     places = indices(range(ranking.shape[1]), ranking.device).expand_as(ranking)
     return (
@@ -98,6 +97,6 @@ def _ranks(ranking: Tensor, items: Tensor, count: int) -> Tensor:
     )
 
 
-def _misses(ranks: Tensor, count: int) -> Tensor:
-    """Return the share of the ranks that lie beyond the first 1, 2, … `count` places."""
-    return (len(ranks) - ranks.bincount(minlength=count).cumsum(0)) / len(ranks)
+def _misses(positions: Tensor, count: int) -> Tensor:
+    """Return the share of the positions that lie beyond the first 1, 2, … `count` places."""
+    return (len(positions) - positions.bincount(minlength=count).cumsum(0)) / len(positions)

@@ -10,7 +10,7 @@ from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import one_cell
-from torch_tsne.neighbors.shards import Points, taken
+from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.tensors import indices
 
 SIZE = 256  # the mean recall is then known to about 0.003
@@ -28,7 +28,7 @@ class Sample:
     @classmethod
     def of(
         cls,
-        points: Points,
+        points: Shards,
         k: int,
         power: float,
         perplexities: Sequence[float],
@@ -37,7 +37,7 @@ class Sample:
     ) -> "Sample":
         """The metric's distance is the `power`-norm, raised to `exponent`."""
         n, rows = len(points), context.shuffled("recall", len(points), SIZE)
-        queries = taken(points, rows)
+        queries = points.take(rows)
         whole = one_cell(points, queries, power, context.kernels)
         found = whole.search_all(queries, min(n - 1, k + k // 2 + SPARE), rows)
         truth = Nearest(*(part[:, :k].contiguous() for part in found))
@@ -67,7 +67,7 @@ class Sample:
             torch.searchsorted(each, high, right=True) - torch.searchsorted(each, low)
             for each in (true, distances)
         )
-        names, true_names = found.indices.sort(dim=1).values, self.truth.indices
+        names, true_names = found.indices.contiguous().sort(dim=1).values, self.truth.indices
         is_listed = torch.searchsorted(names, true_names, right=True) > torch.searchsorted(names, true_names)
         share = (held / wanted).clamp(max=1).to(self.p.dtype).masked_fill_(is_listed, 1)
         return torch.stack([share.mean(dim=1), 1 - ((1 - share) * self.p).sum(dim=1)], dim=1)

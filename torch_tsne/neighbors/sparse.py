@@ -72,19 +72,20 @@ class SparseSpace:
         along = _row_totals(rows, rows.values) * ((self.metric.builtin == "correlation") / self.width**0.5)
         return _flushed(squares - along.square(), squares), along
 
-    def nearest(
-        self, queries: SparseRows, rows: range, k: int, are_points: bool, advance: Advance
-    ) -> Nearest:
+    def nearest(self, matrix: Matrix | None, rows: range, k: int, advance: Advance) -> Nearest:
         """Return the nearest points by the metric's norm, as `PointSpace` would."""
+        queries = self.points if matrix is None else self.encode(matrix)
 
         def find(start: int, stop: int) -> Nearest:
             block = queries.section(start, stop)
-            return smallest(self.norms(block), k, start if are_points else None, lambda: self._on_host(block))
+            return smallest(
+                self.norms(block), k, start if matrix is None else None, lambda: self._on_host(block)
+            )
 
         row_bytes = 16 * len(self.points.rows) + 2048 * len(queries.values) // len(queries.rows)
         # Every block reads all the points, so they keep their full size when they share the cores.
         row_bytes //= PIECES_PER_BLOCK if self.device.type == "cpu" else 1
-        return collect(rows, k, row_bytes, self.points.values, find, advance, parallel=True)
+        return collect(rows, k, row_bytes, self.points.values, find, advance)
 
     def _on_host(self, rows: SparseRows) -> sp.csr_array:
         parts = tuple(part.cpu().numpy() for part in (rows.values, rows.columns, rows.starts))

@@ -16,8 +16,8 @@ from torch import Tensor
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.utils.tensors import indices, take_rows
 
-LOT_BITS = 31  # the product of two such numbers fits an int64
-MASK = 2**LOT_BITS - 1
+PRIORITY_BITS = 31  # the product of two such numbers fits an int64
+MASK = 2**PRIORITY_BITS - 1
 Keys = Callable[[np.ndarray], np.ndarray]  # from some rows of a block of distances to their samples' keys
 
 
@@ -69,8 +69,8 @@ def smallest_among(distances: Tensor, columns: Tensor | None, k: int, n: int, ke
     if len(tied):
         edge = values[tied].nan_to_num(posinf=0).amax(dim=1, keepdim=True)
         rivals, names = least(tied, max(k, int((distances[tied] <= edge).sum(dim=1).max())))
-        drawn = lots(keys(tied.cpu().numpy()), names, n).float()
-        # All that are nearer than the edge stay, and the lowest lots among those on it fill the other places.
+        drawn = random_priorities(keys(tied.cpu().numpy()), names, n).float()
+        # All that are nearer than the edge stay, and the lowest priorities among those on it fill the other places.
         kept = drawn.masked_fill(rivals < edge, -1).masked_fill_(rivals > edge, torch.inf)
         kept = kept.topk(k, dim=1, largest=False, sorted=False).indices
         kept = kept.gather(1, drawn.gather(1, kept).argsort(dim=1, stable=True))
@@ -78,14 +78,14 @@ def smallest_among(distances: Tensor, columns: Tensor | None, k: int, n: int, ke
     return Nearest(values, torch.where(values.isinf(), found[:, :1], found).int())
 
 
-def lots(keys: np.ndarray, candidates: Tensor, n: int) -> Tensor:
+def random_priorities(keys: np.ndarray, candidates: Tensor, n: int) -> Tensor:
     """Return a pseudo-random integer for each of the candidates (m, c), out of n, of the samples with these keys.
 
-    A sample's lots are equal only where its candidates are.
+    A sample's priorities are equal only where its candidates are.
     """
     if candidates.numel() < n and candidates.device.type == "cpu":
-        tickets = torch.from_numpy(_scrambled(candidates.numpy()))
+        hashes = torch.from_numpy(_scrambled(candidates.numpy()))
     else:
-        tickets = take_rows(torch.from_numpy(_scrambled(np.arange(n))).to(candidates.device), candidates)
+        hashes = take_rows(torch.from_numpy(_scrambled(np.arange(n))).to(candidates.device), candidates)
     odd = torch.from_numpy(_scrambled(_scrambled(keys)) | 1).to(candidates.device)
-    return (tickets * odd[:, None]) & MASK
+    return (hashes * odd[:, None]) & MASK

@@ -8,7 +8,6 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import IO, Any
 
 import torch
@@ -16,6 +15,7 @@ import torch
 from torch_tsne import legacy
 from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.constraints import check_parameters
+from torch_tsne.core.keeping import require_all, require_unchanged
 from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.core.params import parameters_of
 from torch_tsne.distributed.remote_reads import RankError
@@ -27,7 +27,7 @@ from torch_tsne.utils.files import atomic_path
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import CPU
 
-FORMAT, VERSION = "torch_tsne", 3
+FORMAT, VERSION = "torch_tsne", 4
 Path = str | os.PathLike[str]
 
 
@@ -43,9 +43,13 @@ def save_together(estimator: Any, path: Path) -> None:
     index, comm = estimator._index, graph_of(estimator.affinities_).comm
     with isolate_torch_state(), comm.remote_reads():
         with comm.shared_errors():
-            (replace(index, is_share=False) if comm.size > 1 else index).require_samples()
+            (require_unchanged if comm.size > 1 else require_all)(index.rows)
         device = estimator.module_.coordinates.device
-        rows = spread(index.rows, comm, device) if index.is_share else index.rows
+        rows = (
+            spread(index.rows, comm, device)
+            if index.rows is not None and index.rows.is_partial
+            else index.rows
+        )
         with comm.shared_errors():
             if comm.rank == 0:
                 _save(estimator, rows, path, {})

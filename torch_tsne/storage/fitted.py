@@ -14,16 +14,15 @@ from torch import Tensor
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.joint import graph_of, order_of
-from torch_tsne.core.keeping import copied
+from torch_tsne.core.keeping import copied, stamped
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
-from torch_tsne.core.stamp import Stamp
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.neighbors.guide import Guide
-from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.index import Index, Neighborhoods
 from torch_tsne.neighbors.probe import Probe
 from torch_tsne.pca import Projection
 from torch_tsne.results import Report
@@ -149,7 +148,9 @@ def _pack_index(index: Index, rows: Packed | None) -> Packed:
     pca = index.projection
     return {
         "rows": rows or (None if index.rows is None else _pack_rows(index.rows)),
-        "radii": index.radii,
+        "radii": index.neighborhoods.radii,
+        "groups": index.neighborhoods.groups,
+        "residuals": index.residuals,
         "guide": index.guide and _pack_guide(index.guide),
         "metric": index.metric.name,
         "metric_params": index.metric.params,
@@ -164,18 +165,20 @@ def _pack_index(index: Index, rows: Packed | None) -> Packed:
 
 
 def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) -> Index:
-    metric, pca = Metric(packed["metric"], packed["metric_params"]), packed["pca"]
-    radii = packed.get("radii")  # from format version 3 on
-    _require(radii is None or radii.shape == (n,), "radii")
+    metric, pca = Metric(packed["metric"], packed["metric_params"]).copied(), packed["pca"]
+    radii, groups, residuals = (
+        packed.get(name) for name in ("radii", "groups", "residuals")
+    )  # not in older files
+    _require(all(each is None or each.shape == (n,) for each in (radii, groups, residuals)), "neighbourhoods")
+    neighborhoods = Neighborhoods(radii, groups)
     if metric.is_precomputed:
         _require(columns == n, "distances")
-        return Index(None, metric, radii=radii)
+        return Index(None, metric, neighborhoods=neighborhoods)
     rows = _unpack_rows(packed["rows"], device)
     _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "samples")
     projection = pca and Projection(Scaling(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
     guide = _unpack_guide(packed["guide"], rows.shape) if packed.get("guide") else None
-    stamp = None if rows.file is None else Stamp.of(rows)
-    return Index(rows, metric, projection, is_private=stamp is None, radii=radii, guide=guide, stamp=stamp)
+    return Index(stamped(rows), metric, projection, residuals, neighborhoods=neighborhoods, guide=guide)
 
 
 def pack(estimator: Any, rows: Packed | None = None) -> Packed:

@@ -43,18 +43,18 @@ def search_bytes(
     return SearchBytes(lists, held, shards if holders > 1 else min(held, shards))
 
 
-def shard_room(X: Matrix, k: int, metric: Metric, mode: str, context: Context) -> int | None:
+def shard_budget(X: Matrix, k: int, metric: Metric, mode: str, context: Context) -> int | None:
     """Return the bytes that shards may take, or None if the points are to be held whole. All ranks get the same."""
     need, comm = search_bytes(X.shape, k, metric, mode, context, X), context.comm
     is_spread = X.comm.size > 1
     if not is_spread and comm.all(need.held <= FEWEST_BYTES):
         return None
-    room = int(USED * (comm.free_bytes(context.device) - need.lists - working_bytes()))
+    budget = int(USED * (comm.free_bytes(context.device) - need.lists - working_bytes()))
     whole = len(X) * X.shape[1] * context.dtype.itemsize
     if X.file is not None and context.device.type == "cpu" and need.held > MOST_OF_FILE:
-        room = min(room, int(FILE_SHARE * whole))
-    if not is_spread and comm.all(need.held <= max(room, need.least)):
+        budget = min(budget, int(FILE_SHARE * whole))
+    if not is_spread and comm.all(need.held <= max(budget, need.least)):
         return None
     # Three leading bits, so that small changes in the free memory do not move the shards.
-    step = 1 << max(0, room.bit_length() - 3)
-    return min(comm.all_gather(max(need.least, room // step * step)))
+    step = 1 << max(0, budget.bit_length() - 3)
+    return min(comm.all_gather(max(need.least, budget // step * step)))
