@@ -4,6 +4,7 @@ modes:
   fit        a whole fit: seconds, peak memory, and how true the embedding is at each scale
   busy       our fit on an idle machine, beside busy processes, and with torch set to too many threads
   transform  placing every seventh row on a map of the others, beside openTSNE
+  answers    our first transform, and then transform and novelty of one row and of many
   refit      our warm start after a slight change of the rows, beside fits from nothing
   update     adding rows to our map, beside a fit of all
   clusters   five dimensions for HDBSCAN, beside UMAP
@@ -33,6 +34,7 @@ import joblib
 import numpy as np
 
 from scripts.benchmarking import display, scoring, sets
+from scripts.benchmarking.answers import measure_answers
 from scripts.benchmarking.contestants import OURS, PEERS, Entry
 from scripts.benchmarking.processes import Outcome
 from scripts.benchmarking.races import Race
@@ -45,6 +47,7 @@ DEFAULT_PEERS = {
     "fit": [*CPU_PEERS, "UMAP"],
     "busy": [],
     "transform": ["openTSNE"],
+    "answers": [],
     "refit": ["intelex"],
     "update": [],
     **{mode: ["UMAP"] for mode in UMAPS_MODES},
@@ -169,7 +172,10 @@ def _race(name: str, entries: Sequence[Entry], options: argparse.Namespace) -> l
     title = f"{Path(name).name}, {len(X):,} × {X.shape[1]}, to {options.n_components}-D"
     print(f"\n{title}, on {options.device} with {options.threads} thread(s): {options.mode}", flush=True)
     race = Race(entries, X, labels, options.repeats, options.steps, memory.cache(scoring.truth_of))
-    outcomes: list[Outcome] = getattr(race, options.mode)()
+    if options.mode == "answers":
+        outcomes = measure_answers(entries[0], X, options.repeats)
+    else:
+        outcomes = getattr(race, options.mode)()
     if options.mode != "curve" and "seconds" in outcomes[0].figures:
         for each in (each for each in outcomes[1:] if "seconds" in each.figures):
             each.figures["ratio"] = each.figures["seconds"] / outcomes[0].figures["seconds"]

@@ -9,6 +9,7 @@ from torch_tsne.utils.files import atomic_path
 
 COLUMNS = {
     "seconds": ("seconds", "{:.2f}"),
+    "milliseconds": ("milliseconds", "{:,.1f}"),
     "ratio": ("time over ours", "{:.2f}×"),
     "peak_mb": ("peak MB", "{:,.0f}"),
     "gpu_peak_mb": ("peak GPU MB", "{:,.0f}"),
