@@ -34,7 +34,7 @@ LABELS = make_blobs(150, 8)[1]
 @contextmanager
 def no_room_to_gather(room=1 << 17):
     with (
-        mock.patch("torch_tsne.inputs.ranks.PLAINLY", 10**15),
+        mock.patch("torch_tsne.inputs.ranks.HEADROOM", 10**15),
         mock.patch("torch_tsne.neighbors.shard_budget", lambda X, *_: room if X.comm.size > 1 else None),
     ):
         yield
