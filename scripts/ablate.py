@@ -42,7 +42,7 @@ PARTS: dict[str, Callable[[Plan], Plan]] = {
     "all links": lambda plan: replace(plan, links=None),
     "thinning": _without_thinning,
     "shaped start": lambda plan: replace(plan, start=replace(plan.start, method="pca")),
-    "steps in size": lambda plan: replace(plan, schedule=replace(plan.schedule, stretch_rate=0.0)),
+    "steps in size": lambda plan: replace(plan, schedule=replace(plan.schedule, rescale_rate=0.0)),
 }
 
 

@@ -25,7 +25,7 @@ from tests.samples import assert_good_map
 from torch_tsne.cli import main
 from torch_tsne.cli.commands import torch_tsne as command_group
 from torch_tsne.cli.reading.names import BUILT_IN
-from torch_tsne.optimize.schedule import LINKED, OPENED, TEXTBOOK
+from torch_tsne.optimize.schedule import AFTER_SUBSAMPLE, LINKED, TEXTBOOK
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -249,8 +249,8 @@ def test_the_manual_states_the_schedule_that_a_fit_follows():
     stated = [tuple(map(int, row)) for row in re.findall(r"\| (\d+)%? " * 3, table)]
     actual = [
         (each.steps, each.steps_per_decade, *(round(100 * share) for share in shares))
-        for each in (LINKED, OPENED, TEXTBOOK)
-        for shares in [(each.early_share, each.easing_share, each.opening_share)]
+        for each in (LINKED, AFTER_SUBSAMPLE, TEXTBOOK)
+        for shares in [(each.early_share, each.easing_share, each.expansion_share)]
     ]
     assert stated == list(zip(*actual, strict=True))
 

@@ -66,13 +66,13 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         From 0 to 1, with 0.5 recommended. Above 0, dense regions of X come out dense.
     learning_rate : float or "auto", default="auto"
         In scikit-learn's units. "auto" is n_samples / (4 · the current exaggeration), and rises up to fivefold as the
-        embedding opens out. The Gaussian variants have lower rates of their own.
+        embedding expands. The Gaussian variants have lower rates of their own.
     max_iter, n_iter : int or None, default=None
         The number of iterations, early exaggeration included. None is a few hundred, or 1,000 at a fixed rate;
         setting `early_exaggeration_iter` then does not shorten the rest. `n_iter` is the older name.
     momentum : float, (early, late) or "auto", default="auto"
         "auto" is (0.8, 0.93), and less for the Gaussian variants or a high fixed rate. It passes from early to late
-        as the embedding opens out. The last few iterations use the lower of the two, so that the embedding settles.
+        as the embedding expands. The last few iterations use the lower of the two, so that the embedding settles.
     n_iter_without_progress : int, default=300
         After early exaggeration, stop once the loss has not fallen for this many iterations.
     min_grad_norm : float, default=1e-7

@@ -18,7 +18,7 @@ from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
 from torch_tsne.objective.layout import LayoutWeights, layout_weights
 from torch_tsne.optimize.anchoring import Anchors
-from torch_tsne.optimize.schedule import LARGE, LINKED, OPENED, TEXTBOOK, Schedule, make_schedule
+from torch_tsne.optimize.schedule import AFTER_SUBSAMPLE, LARGE, LINKED, TEXTBOOK, Schedule, make_schedule
 
 
 @dataclass(frozen=True)
@@ -58,20 +58,20 @@ def make_plan(
     # Where the distances are slow to compute, a subsample would not pay.
     is_quick = bool(params.metric.builtin) and not is_sparse
     is_default = plan.start.method == "shaped" and params.early_exaggeration_iter == "auto"
-    is_opened = n > LARGE and is_quick and is_default
+    has_subsample = n > LARGE and is_quick and is_default
     if anchors is not None:  # they do a subsample's work
-        resumed = make_schedule(params, n, OPENED) if is_opened else None
+        resumed = make_schedule(params, n, AFTER_SUBSAMPLE) if has_subsample else None
         start = Start("random", params.n_components) if anchors.is_update else plan.start
         return replace(plan, start=start, repairs_start=False, anchors=replace(anchors, resumed=resumed))
-    if not is_opened:
+    if not has_subsample:
         return plan
     unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
     small = _plan(unhurried, (subsample.SIZE, searched[1]), False, context)
     slow = replace(small.schedule, early_steps=round(subsample.SLOWDOWN * small.schedule.early_steps))
     return replace(
         plan,
-        subsample=replace(small, schedule=replace(slow, steps=slow.opening)),
-        schedule=make_schedule(params, n, OPENED),
+        subsample=replace(small, schedule=replace(slow, steps=slow.expansion)),
+        schedule=make_schedule(params, n, AFTER_SUBSAMPLE),
     )
 
 

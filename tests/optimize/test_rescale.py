@@ -27,7 +27,7 @@ def gain_from_resizing(estimator):
 
 
 @pytest.fixture
-def unstretched(monkeypatch):
+def never_rescaled(monkeypatch):
     def run(**options):
         with monkeypatch.context() as patch:
             patch.setattr(descent, "rescaling_factor", lambda *_: 1.0)
@@ -37,9 +37,11 @@ def unstretched(monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "dimensions"), [("auto", 2), ("fft", 1), ("fft", 3), ("barnes_hut", 2)])
-def test_a_fit_ends_nearer_its_best_size_than_by_single_points_steps(unstretched, device, method, dimensions):
+def test_a_fit_ends_nearer_its_best_size_than_by_single_points_steps(
+    never_rescaled, device, method, dimensions
+):
     options = {"method": method, "n_components": dimensions, "device": device, "global_weight": 0}
-    estimator, slower = fit(**options), unstretched(**options)
+    estimator, slower = fit(**options), never_rescaled(**options)
     assert gain_from_resizing(estimator) < 0.5 * gain_from_resizing(slower)
     assert estimator.kl_divergence_ < 0.98 * slower.kl_divergence_
     assert_good_map(estimator.embedding_, LABELS)
@@ -50,10 +52,10 @@ def test_a_fit_ends_nearer_its_best_size_than_by_single_points_steps(unstretched
     [{"learning_rate": 200}, {"exaggeration": 0.5}, {"early_exaggeration_iter": 100, "global_weight": 0}],
 )
 def test_a_given_rate_an_exaggeration_below_one_and_textbook_early_exaggeration_are_never_stretched(
-    unstretched, options
+    never_rescaled, options
 ):
     assert_array_equal(
-        fit(max_iter=100, **options).embedding_, unstretched(max_iter=100, **options).embedding_
+        fit(max_iter=100, **options).embedding_, never_rescaled(max_iter=100, **options).embedding_
     )
 
 

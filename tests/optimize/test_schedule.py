@@ -34,7 +34,7 @@ def test_given_lengths_and_rates_hold_at_any_size(schedule, n):
 def test_a_chosen_early_exaggeration_leaves_the_rest_its_length(schedule, n):
     chosen, default = schedule(n, early_exaggeration_iter=600), schedule(n)
     assert (chosen.early_steps, chosen.steps - 600) == (600, default.steps - default.early_steps)
-    assert schedule(n, early_exaggeration_iter=0).steps == default.steps - default.opening
+    assert schedule(n, early_exaggeration_iter=0).steps == default.steps - default.expansion
 
 
 def test_exaggeration_falls_from_the_early_value_to_the_late_one(schedule):

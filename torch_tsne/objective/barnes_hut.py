@@ -12,7 +12,7 @@ from torch_tsne.objective.repulsion import Repelled, Repulsion
 # w is smooth on this scale, so a node smaller than the angle's share of it is taken whole at any distance. That bounds
 # the work on duplicates. Up to 3-D, twice this gives errors over 1.5% on an embedding that is 5 units wide.
 CORE = 0.5
-# Above 3-D, walks are longest while the embedding opens out. This halves their time on 100,000 sentences in 5-D.
+# Above 3-D, walks are longest while the embedding expands. This halves their time on 100,000 sentences in 5-D.
 WIDE_CORE = 1.5
 
 
@@ -22,7 +22,7 @@ class BarnesHut(Repulsion):
         self.angle = angle
         self.order: Tensor | None = None
 
-    def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
+    def adapt(self, y: Tensor, moving: bool, rescaled: float = 1.0) -> None:
         """Have the points ordered anew. Nodes are measured at every call, so an old order costs only time."""
         self.order = None
 

@@ -84,13 +84,13 @@ class FFTRepulsion(Repulsion):
         self.last: Box | None = None
         self.near: Near | None = None
 
-    def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
+    def adapt(self, y: Tensor, moving: bool, rescaled: float = 1.0) -> None:
         axes = y.T.contiguous()
         shown = torch.cat([axes.amin(dim=1)[None], axes.amax(dim=1)[None], y[spaced(len(y), SAMPLE)]])
         # Points that are not finite are reported by the loss; here they only must not break the layout.
         seen = self.comm.broadcast(shown).cpu().nan_to_num(0.0).clamp(-1e15, 1e15).numpy()
         bulk = bulk_of(seen[2:], seen[0], seen[1])
-        growth = max(bulk.sides) / stretched - max(self.last.sides) if moving and self.last else 0.0
+        growth = max(bulk.sides) / rescaled - max(self.last.sides) if moving and self.last else 0.0
         self.last = bulk
         least = max(LEAST_SIDE[moving], 1e-6 * max(map(abs, bulk.low)))
         margin = min(max(0.0, growth), max(bulk.sides)) * 0.6

@@ -39,11 +39,11 @@ class Repulsion(ABC):
         """Return the fused kernels, or the plain ones if autograd is to see through them."""
         return PLAIN if y.requires_grad else self.fused
 
-    def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:  # noqa: B027
+    def adapt(self, y: Tensor, moving: bool, rescaled: float = 1.0) -> None:  # noqa: B027
         """Adapt to the embedding's size, which only the FFT grid needs to.
 
         If the embedding is `moving`, leave room to grow until the next call as it has since the last, but for the
-        factor by which it has just been `stretched`.
+        factor by which it has just been `rescaled`.
         """
 
     @abstractmethod

@@ -67,9 +67,9 @@ class Objective:
     def is_rigid(self) -> bool:
         return any(term.is_rigid for term in self.terms)
 
-    def adapt(self, y: Tensor, moving: bool, stretched: float = 1.0) -> None:
+    def adapt(self, y: Tensor, moving: bool, rescaled: float = 1.0) -> None:
         """Adapt to the embedding's size. This is the only call that reads from the device."""
-        self.repulsion.adapt(y, moving, stretched)
+        self.repulsion.adapt(y, moving, rescaled)
         for term in self.terms:
             term.adapt(y)
 

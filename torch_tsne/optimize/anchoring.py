@@ -108,7 +108,7 @@ class _Setting:
         if cold.early_steps:
             start *= (RESUMED_RADIUS / nonzero(radius_of(start))).clamp(*springs.scales)
         resumed = self.anchors.resumed or _resumed(cold, usual_trust)
-        return start + self.noise, springs, replace(resumed, stretch_rate=resumed.stretch_rate / firmness)
+        return start + self.noise, springs, replace(resumed, rescale_rate=resumed.rescale_rate / firmness)
 
     def in_their_frame(self) -> tuple[Tensor, Term, Schedule]:
         """The free samples gather around the others, which are pinned, and then all settle in the anchors' units.
@@ -194,8 +194,8 @@ def _resumed(cold: Schedule, trust: float) -> Schedule:
     done = sum(cold.exaggeration(step) > RESUMED_EXAGGERATION * late for step in range(cold.early_steps))
     if not 0 < done < min(cold.early_steps, cold.steps):
         return cold
-    early, opening = cold.early_steps - done, max(0, cold.opening - done)
-    recipe = replace(cold.recipe, easing_share=1.0, opening_share=opening / early)
+    early, opening = cold.early_steps - done, max(0, cold.expansion - done)
+    recipe = replace(cold.recipe, easing_share=1.0, expansion_share=opening / early)
     # Trusted anchors have the clusters in their places already, so the exaggeration can ease off sooner.
     eased, exaggerations = (
         max(1, round(EASING_SHARE ** (trust * trust) * early)),
@@ -207,11 +207,11 @@ def _resumed(cold: Schedule, trust: float) -> Schedule:
 
 def _gathering(cold: Schedule, length: float) -> Schedule:
     steps, last = max(1, round(length)), RESUMED_EXAGGERATION * cold.exaggerations[1]
-    recipe = replace(cold.recipe, easing_share=1.0, easing_power=1, opening_share=1.0)
+    recipe = replace(cold.recipe, easing_share=1.0, easing_power=1, expansion_share=1.0)
     return replace(cold, recipe=recipe, steps=steps, early_steps=steps, exaggerations=(4 * last, last))
 
 
 def _settling(cold: Schedule, length: float) -> Schedule:
     """An embedding that is open already bears the full learning rate almost at once, and keeps its size."""
     recipe = replace(cold.recipe, boost_steps=10, cooling_share=0.25)
-    return replace(cold, recipe=recipe, steps=max(1, int(length)), early_steps=0, stretch_rate=0.0)
+    return replace(cold, recipe=recipe, steps=max(1, int(length)), early_steps=0, rescale_rate=0.0)

@@ -10,7 +10,7 @@ from torch_tsne.objective import Objective
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.optimizer import MomentumWithGains
 from torch_tsne.optimize.rescale import recentre, rescaling_factor, undo_collapse
-from torch_tsne.optimize.schedule import STRETCH_EVERY, Schedule
+from torch_tsne.optimize.schedule import RESCALE_EVERY, Schedule
 from torch_tsne.optimize.stopping import CHECK_EVERY, EarlyStopping, finite_kl, measure_kl
 from torch_tsne.utils.tensors import precise_sum
 
@@ -100,19 +100,19 @@ def _move_as_a_whole(
     """Make the moves of the whole embedding that are due before an iteration, and let the objective adapt."""
     y, gradient = coordinates.detach(), coordinates.grad
     # Only these iterations read from the device. The checks fall on them too.
-    if step % STRETCH_EVERY:
+    if step % RESCALE_EVERY:
         return
     if objective.is_rigid:
         return objective.adapt(y, moving=True)
-    opens = schedule.opening <= step < schedule.opening + STRETCH_EVERY
-    if step > 0 and (step % CHECK_EVERY == 0 or opens):
+    expands = schedule.expansion <= step < schedule.expansion + RESCALE_EVERY
+    if step > 0 and (step % CHECK_EVERY == 0 or expands):
         recentre(y)
-        if (step <= schedule.early_steps or opens) and y.isfinite().all():
+        if (step <= schedule.early_steps or expands) and y.isfinite().all():
             undo_collapse(y, step, context)
             y.copy_(context.comm.broadcast(y))
     factor = 1.0
-    if step > schedule.opening and schedule.stretch_rate and gradient is not None:
+    if step > schedule.expansion and schedule.rescale_rate and gradient is not None:
         slope = float(context.comm.broadcast(precise_sum(y * gradient)))
-        factor = rescaling_factor(slope, schedule.stretch_rate, schedule.stretch_limits)
+        factor = rescaling_factor(slope, schedule.rescale_rate, schedule.rescale_limits)
         y *= factor
-    objective.adapt(y, moving=True, stretched=factor)
+    objective.adapt(y, moving=True, rescaled=factor)

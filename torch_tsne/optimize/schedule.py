@@ -26,15 +26,15 @@ class Recipe:
     early_steps_per_decade: int
     easing_share: float  # the last part of early exaggeration, over which it falls to its late value
     easing_power: float  # 1 is a geometric fall, and 2 lingers near the late value
-    # The part of early exaggeration after which rate and momentum rise, and stretches begin.
-    opening_share: float
+    # The part of early exaggeration after which rate and momentum rise, and the whole embedding is rescaled.
+    expansion_share: float
     boost_steps: int
     momentum_steps: int
     cooling_share: float
-    stretch_rate: float
-    # For one stretch, in the logarithm of the size. Neighbours must have time to draw together again between two.
-    stretch_limits: tuple[float, float]
-    total_stretch: float  # likewise, for all of a run's stretches together
+    rescale_rate: float
+    # For one rescaling, in the logarithm of the size. Neighbours must have time to draw together again between two.
+    rescale_limits: tuple[float, float]
+    total_growth: float  # likewise, for all of a run's rescalings together
 
 
 # Textbook t-SNE is asked for the least KL.
@@ -45,13 +45,13 @@ TEXTBOOK = Recipe(
     early_steps_per_decade=100,
     easing_share=0.5,
     easing_power=1,
-    opening_share=1.0,
+    expansion_share=1.0,
     boost_steps=120,
     momentum_steps=50,
     cooling_share=0.115,
-    stretch_rate=1.0,
-    stretch_limits=(-0.3, 0.3),
-    total_stretch=math.inf,
+    rescale_rate=1.0,
+    rescale_limits=(-0.3, 0.3),
+    total_growth=math.inf,
 )
 # With long links the aim is a true picture. Surfaces crack if exaggeration ends before the embedding has grown, and
 # shatter if it grows to the size of the least KL. Classes that touch part while the exaggeration is from 4 to 2.
@@ -62,25 +62,25 @@ LINKED = Recipe(
     early_steps_per_decade=50,
     easing_share=1.0,
     easing_power=1.6,
-    opening_share=0.48,
+    expansion_share=0.48,
     boost_steps=60,
     momentum_steps=25,
     cooling_share=0.08,
-    stretch_rate=0.4,
-    stretch_limits=(0.0, 0.06),
-    total_stretch=1.5,
+    rescale_rate=0.4,
+    rescale_limits=(0.0, 0.06),
+    total_growth=1.5,
 )
-# What is left of LINKED, once a subsample has taken the iterations up to its opening. So many samples need more room.
-OPENED = replace(
+# What is left of LINKED, once a subsample has taken the iterations up to its expansion. So many samples grow more.
+AFTER_SUBSAMPLE = replace(
     LINKED,
     steps=180,
     early_share=0.5,
     steps_per_decade=20,
     early_steps_per_decade=10,
-    opening_share=0.0,
-    stretch_rate=0.8,
-    stretch_limits=(0.0, 0.13),
-    total_stretch=3.0,
+    expansion_share=0.0,
+    rescale_rate=0.8,
+    rescale_limits=(0.0, 0.13),
+    total_growth=3.0,
 )
 LARGE = 100_000
 MOST_EARLY_STEPS = 250
@@ -89,7 +89,7 @@ MOST_EARLY_STEPS = 250
 FIXED_RATE_STEPS = 1000
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 LEAST_MOMENTUM = 0.5  # scikit-learn's early one
-# Once t-SNE's embedding has opened out, most of P's springs are slack and bear a higher rate. Raising it, or the
+# Once t-SNE's embedding has expanded, most of P's springs are slack and bear a higher rate. Raising it, or the
 # momentum, at once would scatter data without clusters, whose layout only forms then.
 LATE_BOOST = 5.0
 LARGE_BOOST = 3.0  # from ten times LARGE samples on, where near-duplicates swing at the full boost
@@ -99,7 +99,7 @@ SLACK_PERPLEXITY = (
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
 # last iterations take the lower of the two momenta, which lets them settle.
 MOST_COOLING_STEPS = 50
-STRETCH_EVERY = 10
+RESCALE_EVERY = 10
 
 
 @dataclass(frozen=True)
@@ -112,19 +112,21 @@ class Schedule:
     learning_rate: float | None  # None is automatic: unit_rate / exaggeration, times up to `boost` when late
     unit_rate: float
     boost: float
-    stretch_rate: float  # for the steps in the size of the whole embedding, once it opens out; 0 for none
+    rescale_rate: float  # for rescaling the whole embedding, once it expands; 0 for none
     patience: int  # iterations without a better KL, after early exaggeration, that end the run
     min_gradient: float
 
     @property
-    def opening(self) -> int:
-        """The iteration from which the embedding opens out."""
-        return round(self.recipe.opening_share * self.early_steps)
+    def expansion(self) -> int:
+        """The iteration from which the embedding expands."""
+        return round(self.recipe.expansion_share * self.early_steps)
 
     @property
-    def stretch_limits(self) -> tuple[float, float]:
-        least, most = self.recipe.stretch_limits
-        return least, min(most, self.recipe.total_stretch * STRETCH_EVERY / max(1, self.steps - self.opening))
+    def rescale_limits(self) -> tuple[float, float]:
+        least, most = self.recipe.rescale_limits
+        return least, min(
+            most, self.recipe.total_growth * RESCALE_EVERY / max(1, self.steps - self.expansion)
+        )
 
     def exaggeration(self, step: int) -> float:
         early, late = self.exaggerations
@@ -148,8 +150,8 @@ class Schedule:
         )
 
     def _ramp(self, step: int, length: int) -> float:
-        """Return 0 until the opening, rising to 1 over that many iterations after it."""
-        return min(1.0, max(0, step - self.opening) / length)
+        """Return 0 until the expansion, rising to 1 over that many iterations after it."""
+        return min(1.0, max(0, step - self.expansion) / length)
 
 
 def _decades(n: int) -> float:
@@ -168,9 +170,9 @@ def _lengths(recipe: Recipe, params: TSNEParams, n: int) -> tuple[int, int]:
     if params.early_exaggeration_iter == "auto":
         return steps, early
     chosen = int(params.early_exaggeration_iter)
-    opening, chosen_opening = (round(recipe.opening_share * each) for each in (early, chosen))
+    expansion, chosen_expansion = (round(recipe.expansion_share * each) for each in (early, chosen))
     # By default, a chosen length does not eat into what follows.
-    return steps if given else max(steps - opening + chosen_opening, steps - early + chosen), chosen
+    return steps if given else max(steps - expansion + chosen_expansion, steps - early + chosen), chosen
 
 
 def _unit_rate(n: int, variant: str) -> float:
@@ -182,8 +184,8 @@ def _unit_rate(n: int, variant: str) -> float:
     return {"tsne": n / 4, "symmetric_sne": n / 16, "sne": 1 / 16}[variant]
 
 
-def _tautness(params: TSNEParams) -> float:
-    """Return 1 for plain t-SNE, and more where a lighter tail or a lasting exaggeration keeps the springs taut."""
+def _stiffness(params: TSNEParams) -> float:
+    """Return 1 for plain t-SNE, and more where a lighter tail or a lasting exaggeration keeps the pull strong."""
     return max(1.0, dof_of(params.variant, params.dof)) * max(1.0, params.exaggeration)
 
 
@@ -191,15 +193,15 @@ def _boost(params: TSNEParams, n: int) -> float:
     """Return the late rate's factor."""
     boost = LATE_BOOST + (LARGE_BOOST - LATE_BOOST) * min(1.0, _decades(n))
     slack = min(1.0, min(feasible_perplexities(params.perplexity, n, warn=False)) / SLACK_PERPLEXITY)
-    return 1 + (boost - 1) * slack / _tautness(params) ** 3
+    return 1 + (boost - 1) * slack / _stiffness(params) ** 3
 
 
-def _stretch_rate(recipe: Recipe, params: TSNEParams) -> float:
+def _rescale_rate(recipe: Recipe, params: TSNEParams) -> float:
     """Return the rate of the steps in the logarithm of the embedding's size, in which t-SNE's KL curves by at most 2.
 
     With an exaggeration below 1 no size is best, and such steps would blow it up without end.
     """
-    return recipe.stretch_rate / _tautness(params) if params.exaggeration >= 1 else 0.0
+    return recipe.rescale_rate / _stiffness(params) if params.exaggeration >= 1 else 0.0
 
 
 def _momenta(params: TSNEParams, n: int) -> Any:
@@ -212,19 +214,19 @@ def _momenta(params: TSNEParams, n: int) -> Any:
     momenta = EARLY_MOMENTUM, LATE_MOMENTUM if params.variant == "tsne" else EARLY_MOMENTUM
     if params.learning_rate == "auto":
         return momenta
-    haste = params.learning_rate / _unit_rate(n, params.variant)
-    hastes = haste * params.early_exaggeration, haste * params.exaggeration / _boost(params, n)
+    speedup = params.learning_rate / _unit_rate(n, params.variant)
+    speedups = speedup * params.early_exaggeration, speedup * params.exaggeration / _boost(params, n)
     return [
         usual if each <= 1 else max(LEAST_MOMENTUM, 1 - (1 - usual) * each)
-        for usual, each in zip(momenta, hastes, strict=True)
+        for usual, each in zip(momenta, speedups, strict=True)
     ]
 
 
-def _exaggerations(params: TSNEParams, is_open: bool) -> tuple[float, float]:
-    """Return the first exaggeration and the last. An open start goes on from where its subsample stopped."""
+def _exaggerations(params: TSNEParams, follows_subsample: bool) -> tuple[float, float]:
+    """Return the first exaggeration and the last. After a subsample, it goes on from where that stopped."""
     early, late = float(params.early_exaggeration), float(params.exaggeration)
-    left = (1 - LINKED.opening_share) ** LINKED.easing_power
-    return late * (early / late) ** left if is_open else early, late
+    left = (1 - LINKED.expansion_share) ** LINKED.easing_power
+    return late * (early / late) ** left if follows_subsample else early, late
 
 
 def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
@@ -236,12 +238,12 @@ def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
         recipe=recipe,
         steps=steps,
         early_steps=early_steps,
-        exaggerations=_exaggerations(params, recipe is OPENED),
+        exaggerations=_exaggerations(params, recipe is AFTER_SUBSAMPLE),
         momenta=(float(early), float(late)),
         learning_rate=None if automatic else float(params.learning_rate),
         unit_rate=_unit_rate(n, params.variant),
         boost=_boost(params, n),
-        stretch_rate=_stretch_rate(recipe, params) if automatic else 0.0,
+        rescale_rate=_rescale_rate(recipe, params) if automatic else 0.0,
         patience=params.n_iter_without_progress,
         min_gradient=params.min_grad_norm,
     )
