@@ -61,7 +61,9 @@ def _twinned_kernels(log: Any) -> type:
         def __init__(self) -> None:
             super().__init__()
             for name, launcher in vars(TritonKernels).items():
-                if hasattr(launcher, "__wrapped__") and name not in vars(Twinned):
+                if isinstance(getattr(launcher, "__wrapped__", None), staticmethod) and name not in vars(
+                    Twinned
+                ):
                     setattr(self, name, partial(both, getattr(self, name), getattr(twins, name)))
 
         def grid_repulsion(self, mesh: Any, y: Any) -> Any:

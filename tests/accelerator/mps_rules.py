@@ -1,7 +1,8 @@
 """What MPS lacks, gets wrong or cannot repeat in some torch from 2.4 to 2.13.
 
 The operations are those that the macOS wheels of both 2.4.0 and 2.13.0 register for MPS, with only the commonest
-layers of neural networks. The other rules come from `aten/src/ATen/native/mps/operations` and from torch's issue tracker.
+layers of neural networks. The other rules come from `aten/src/ATen/native/mps/operations` and from torch's issue
+tracker.
 """
 
 import torch

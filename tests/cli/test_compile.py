@@ -9,7 +9,7 @@ import pytest
 from sklearn.datasets import load_digits, make_swiss_roll
 
 from torch_tsne import TorchTSNE
-from torch_tsne.kernels.numba import compiling, rows
+from torch_tsne.kernels.numba import caching, rows
 from torch_tsne.kernels.numba.threads import _LOOPS, Loop
 from torch_tsne.utils import progress
 
@@ -22,7 +22,7 @@ def test_compile_reaches_every_kernel_of_default_fits_transforms_and_updates(run
         call(loop, threads, count, work, *arguments, **keywords)
 
     monkeypatch.setattr(Loop, "__call__", note)
-    assert run("compile").out.endswith(f"in {compiling.cache_folder()}\n")
+    assert run("compile").out.endswith(f"in {caching.cache_folder()}\n")
     ahead = used.copy()
     used.clear()
     for X, neighbors in (
@@ -37,7 +37,7 @@ def test_compile_reaches_every_kernel_of_default_fits_transforms_and_updates(run
 
 
 def test_compile_refuses_to_work_for_nothing(refuse, monkeypatch):
-    monkeypatch.setattr(compiling, "cache_folder", lambda: None)
+    monkeypatch.setattr(caching, "cache_folder", lambda: None)
     assert "NUMBA_CACHE_DIR" in refuse("compile")
 
 
@@ -50,7 +50,7 @@ def test_embed_says_that_it_compiles_and_leaves_that_out_of_its_time(run, flag, 
     def miss_in_an_hour(*_):
         now[0] += 3600
 
-    monkeypatch.setattr(rows, "count", Loop(_LOOPS[f"count:{compiling.digest(rows.__name__)}"]))
+    monkeypatch.setattr(rows, "count", Loop(_LOOPS[f"count:{caching.digest(rows.__name__)}"]))
     monkeypatch.setattr(rows.count._entry._cache, "load_overload", miss_in_an_hour)
     monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     monkeypatch.setattr(progress.clock, "lost", 0)

@@ -15,13 +15,13 @@ CASES = {
     "two points": Case(2),
     "empty share": Case(20, share=range(5, 5)),
     "share across blocks, with a hub": Case(301, share=range(141, 160), hub=2100),
-    "far point": Case(19, stray=1e5),
+    "far point": Case(19, outlier=1e5),
     "1-D": Case(23, 1),
     "3-D, float64, heavy tail, share": Case(45, 3, torch.float64, 0.7, share=range(7, 40)),
     "5-D, share": Case(21, 5, share=range(3, 21)),
     "19-D, Gaussian, share": Case(15, 19, dof=GAUSSIAN, share=range(3, 15)),
 }
-SEARCH = "searcher", "scan_cells", "rounded_scan", "rank", "accept"  # these ignore the tail and a stray point
+SEARCH = "searcher", "scan_cells", "rounded_scan", "rank", "accept"  # these ignore the tail and an outlier
 SEARCHED = "two points", "empty share", "share across blocks, with a hub", "3-D, float64, heavy tail, share"
 CHECKS = [
     (label, name)
@@ -34,4 +34,4 @@ CHECKS = [
 WIDE = Case(277)
 WIDE_KERNELS = ("all_pairs", "log_row_sums", "spread", "read", "grid_repulsion", "update")
 
-STRAYS = [Case(19, stray=value) for value in (math.nan, math.inf, -1e30)]
+OUTLIERS = [Case(19, outlier=value) for value in (math.nan, math.inf, -1e30)]

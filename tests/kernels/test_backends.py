@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.kernels.cases import CASES, CHECKS, STRAYS
+from tests.kernels.cases import CASES, CHECKS, OUTLIERS
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.checks import RUNS, Case, kernel_error, tolerance
 from torch_tsne.kernels.plain import Kernels
@@ -35,7 +35,7 @@ def test_a_large_input_agrees_too_and_gives_the_same_bits_on_any_number_of_threa
         assert torch.equal(one, three)
 
 
-@pytest.mark.parametrize("case", STRAYS, ids=lambda case: str(case.stray))
+@pytest.mark.parametrize("case", OUTLIERS, ids=lambda case: str(case.outlier))
 def test_a_lost_point_stays_on_the_mesh_and_in_the_lattice(device, case):
     case = replace(case, device=device)
     for name in ("spread", "read"):
@@ -44,7 +44,7 @@ def test_a_lost_point_stays_on_the_mesh_and_in_the_lattice(device, case):
     assert z.isfinite().sum() >= case.n - 1
 
 
-@pytest.mark.parametrize("case", [CASES["round"], CASES["3-D, float64, heavy tail, share"], *STRAYS])
+@pytest.mark.parametrize("case", [CASES["round"], CASES["3-D, float64, heavy tail, share"], *OUTLIERS])
 def test_points_are_sorted_into_the_same_cells(device, case):
     case = replace(case, device=device)
     found, expected = (k.sort_into_cells(case.points(), case.lattice()) for k in (fused(device), Kernels()))

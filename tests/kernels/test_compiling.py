@@ -1,6 +1,7 @@
 """The cache of compiled kernels, and a Numba that cannot run them."""
 
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -16,7 +17,7 @@ import pytest
 from llvmlite.binding import ExecutionEngine
 from numba.core.compiler_lock import global_compiler_lock
 
-import torch_tsne.kernels.numba.compiling as compiling
+import torch_tsne.kernels.numba.caching as caching
 import torch_tsne.kernels.numba.convolution as convolution
 import torch_tsne.kernels.numba.mesh as mesh
 import torch_tsne.kernels.numba.rows as rows
@@ -24,6 +25,8 @@ import torch_tsne.kernels.numba.search as search
 from tests.processes import forks, in_children
 from tests.samples import assert_good_map, make_blobs
 from torch_tsne import TorchTSNE, kernels, quality
+from torch_tsne.kernels.checks import Case, kernel_error
+from torch_tsne.kernels.numba.compiling import Pipeline
 from torch_tsne.kernels.numba.threads import _LOOPS, Loop
 from torch_tsne.utils import progress
 from torch_tsne.utils.tensors import CPU
@@ -68,18 +71,18 @@ def test_processes_fill_a_cold_cache_at_once_and_each_variant_is_kept(folder):
 
 def test_a_change_of_source_replaces_the_files(folder, monkeypatch):
     is_loaded()
-    monkeypatch.setattr(compiling, "digest", lambda module: "changed")
+    monkeypatch.setattr(caching, "digest", lambda module: "changed")
     assert not is_loaded()
     assert ["changed" in file.name for file in folder.rglob("*.nb?")] == [True, True]
 
 
 def test_a_kernels_digest_covers_the_modules_that_it_imports_from(monkeypatch):
-    name, source = "torch_tsne.kernels.numba.attraction", compiling.inspect.getsource
-    before = compiling.digest(name)
-    monkeypatch.setattr(compiling, "digest", compiling.digest.__wrapped__)
-    assert compiling.digest(name) == before
-    monkeypatch.setattr(compiling.inspect, "getsource", lambda m: source(m) + "#" * ("lanes" in m.__name__))
-    assert compiling.digest(name) != before
+    name, source = "torch_tsne.kernels.numba.attraction", caching.inspect.getsource
+    before = caching.digest(name)
+    monkeypatch.setattr(caching, "digest", caching.digest.__wrapped__)
+    assert caching.digest(name) == before
+    monkeypatch.setattr(caching.inspect, "getsource", lambda m: source(m) + "#" * ("lanes" in m.__name__))
+    assert caching.digest(name) != before
 
 
 def test_a_kernel_runs_although_it_cannot_be_saved(folder, monkeypatch):
@@ -144,6 +147,39 @@ def test_without_a_working_numba_plain_torch_runs_after_one_warning_with_the_cau
     assert cause in message
 
 
+CHANGES = {
+    "a class is gone": lambda: delattr(numba.core.typed_passes, "NativeLowering"),
+    "a method has another argument": lambda: setattr(
+        numba.core.codegen.CPUCodeLibrary, "_optimize_functions", lambda self, module, level=2: None
+    ),
+    "an override fails": lambda: setattr(
+        importlib.import_module("torch_tsne.kernels.numba.pipeline")._Part, "_finalize_final_module", None
+    ),
+}
+
+
+@forks
+@pytest.mark.parametrize("change", CHANGES)
+def test_where_numbas_private_methods_have_changed_its_stock_compiler_takes_over(change, folder):
+    case = Case(40, share=range(3, 37))
+
+    def child():
+        forget_the_kernels()
+        CHANGES[change]()
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            found = kernels.select_kernels("auto", CPU, 2)
+            error = kernel_error(found, "all_pairs", case)
+        return found.name, error < 1e-5, sys.modules["torch_tsne.kernels.numba.compiling"].Pipeline.is_stock
+
+    assert in_children(child) == [("numba", True, True)]
+
+
+def test_this_release_of_numba_takes_the_short_pipeline(folder):
+    assert not is_loaded()
+    assert not Pipeline.is_stock
+
+
 @forks
 def test_ctrl_c_does_not_leave_numba_half_imported():
     def child():
@@ -172,7 +208,7 @@ def small_fit(**parameters):
 
 def anew(module, name, monkeypatch):
     """Put a loop in its module's place that this process has yet to compile."""
-    function = _LOOPS[f"{name}:{compiling.digest(module.__name__)}"]
+    function = _LOOPS[f"{name}:{caching.digest(module.__name__)}"]
     monkeypatch.setattr(module, name, Loop(function))
 
 
@@ -215,7 +251,7 @@ def test_a_kernel_that_numba_cannot_compile_gives_way_to_plain_torch_after_one_w
     expected = small_fit(max_iter=5)
     monkeypatch.setattr(kernels, "_warned", set())
     monkeypatch.setattr(module, name, Loop(unknown_to_numba))
-    with pytest.warns(UserWarning, match="one of the CPU kernels.*unknown_to_numba") as caught:
+    with pytest.warns(UserWarning, match="cannot run a kernel.*unknown_to_numba") as caught:
         first, second = (small_fit(max_iter=5) for _ in range(2))
     assert (len(caught), first.report_.backend) == (1, "numba")
     np.testing.assert_array_equal(first.embedding_, second.embedding_)
@@ -230,13 +266,13 @@ def test_compiling_is_announced_once_and_is_not_the_fits_time(request, monkeypat
     request.getfixturevalue("folder")
     anew(mesh, "add_up", monkeypatch)
     anew(rows, "count", monkeypatch)
-    now, save = [0], compiling._Cache.save_overload
+    now, save = [0], caching._Cache.save_overload
 
     def save_in_an_hour(*arguments):
         now[0] += 3600
         save(*arguments)
 
-    monkeypatch.setattr(compiling._Cache, "save_overload", save_in_an_hour)
+    monkeypatch.setattr(caching._Cache, "save_overload", save_in_an_hour)
     monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: now[0]))
     monkeypatch.setattr(progress.clock, "lost", 0)
     model = small_fit(verbose=1)

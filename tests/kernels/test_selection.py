@@ -97,7 +97,7 @@ def test_each_device_has_one_trial_and_a_full_device_is_not_held_against_triton(
 
 def test_a_trial_that_computes_nothing_fails(fused, monkeypatch):
     monkeypatch.setattr("triton.JITFunction.run", lambda *arguments, **keywords: None)
-    with pytest.raises(fused.LaunchError, match=r"should be 1\.5"):
+    with pytest.raises(fused.KernelError, match=r"should be 1\.5"):
         fused.trial_launch(CPU)
 
 

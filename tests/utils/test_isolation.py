@@ -170,13 +170,13 @@ def test_the_first_fit_of_a_process_imports_and_compiles_without_a_trace(pytestc
     from numba import config
     from numba.core.caching import FunctionCache
 
-    from torch_tsne.kernels.numba.pool import keep
+    from torch_tsne.kernels.numba.pool import team
 
     undisturbed("numba all pairs")
-    filled = FunctionCache(keep).cache_path
+    filled = FunctionCache(team).cache_path
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
     left_out = shutil.ignore_patterns("attraction.*", "*.tmp*", "*.pyc*")  # one kernel is enough to compile
-    shutil.copytree(filled, FunctionCache(keep).cache_path, ignore=left_out, dirs_exist_ok=True)
+    shutil.copytree(filled, FunctionCache(team).cache_path, ignore=left_out, dirs_exist_ok=True)
     done = subprocess.run(
         [sys.executable, "-c", FIRST_USE],
         env={**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)},

@@ -13,8 +13,10 @@ from torch_tsne.utils.warnings import warn
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
-_NUMBA_ADVICE = 'Install a release that is known to work, with `pip install "numba>=0.61,<0.69"`'
-
+_ADVICE = {
+    "numba": 'Install a release that is known to work, with `pip install "numba>=0.61,<0.69"`',
+    "triton": "Run `torch-tsne doctor` to check the installation",
+}
 _warned: set[torch.device] = set()
 
 
@@ -40,7 +42,7 @@ def select_kernels(backend: str, device: torch.device, threads: int) -> Kernels:
 def cpu_cache_folder() -> str | None:
     """Return where compiled CPU kernels are kept, or None if no folder is writable. Raise if Numba cannot run."""
     _numba_kernels(1, insist=True)
-    from torch_tsne.kernels.numba.compiling import cache_folder
+    from torch_tsne.kernels.numba.caching import cache_folder
 
     return cache_folder()
 
@@ -71,30 +73,9 @@ def _numba_failure() -> Exception | None:
 def _numba_kernels(threads: int, insist: bool) -> Kernels:
     if (error := _numba_failure()) is None:
         from torch_tsne.kernels.numba import NumbaKernels
-        from torch_tsne.kernels.numba.fallback import ForgivingKernels
 
-        if insist:
-            return NumbaKernels(threads)
-        return ForgivingKernels(threads, partial(_warn_of_numba, "one of the CPU kernels"))
-    if insist:
-        raise RuntimeError(
-            f'backend="numba" cannot run ({_cause(error)}). {_NUMBA_ADVICE}, or use backend="auto", which falls '
-            "back to plain torch."
-        ) from error
-    _warn_of_numba("the CPU kernels", error)
-    return Kernels()
-
-
-def _cause(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
-
-
-def _warn_of_numba(what: str, error: Exception) -> None:
-    if _is_first_warning(CPU):
-        warn(
-            f"Numba cannot run {what} ({_cause(error)}). Plain torch takes over, and is much slower. "
-            f'{_NUMBA_ADVICE}, or pass backend="torch" to avoid this warning.'
-        )
+        return NumbaKernels(threads, None if insist else partial(_fall_back, "numba", CPU))
+    return _fall_back("numba", CPU, error, insist)
 
 
 @cache
@@ -107,25 +88,17 @@ def _triton_kernels(device: torch.device, insist: bool) -> Kernels:
     except torch.cuda.OutOfMemoryError:
         raise  # says nothing about Triton, and must not be remembered
     except Exception as error:
-        if insist:
-            raise RuntimeError(
-                f'backend="triton" cannot run on {device}: {error}. '
-                'Use backend="auto", which falls back to plain torch on the same device.'
-            ) from error
-        _warn_once(device, str(error))
-        return Kernels()
-    return TritonKernels(None if insist else partial(_warn_once, device))
+        return _fall_back("triton", device, error, insist)
+    return TritonKernels(None if insist else partial(_fall_back, "triton", device))
 
 
-def _is_first_warning(device: torch.device) -> bool:
-    is_first = device not in _warned
-    _warned.add(device)
-    return is_first
-
-
-def _warn_once(device: torch.device, cause: str) -> None:
-    if _is_first_warning(device):
-        warn(
-            f"Triton cannot run on {device}: {cause}. The slower plain torch kernels take over on the same "
-            'device. `torch-tsne doctor` checks the installation, and backend="torch" avoids this warning.'
-        )
+def _fall_back(backend: str, device: torch.device, error: Exception, insist: bool = False) -> Kernels:
+    """Return the plain kernels, with one warning for each device. Raise if the user asked for the backend."""
+    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300].rstrip('.')}"
+    problem = f"{backend.title()} cannot run a kernel on {device} ({cause}). {_ADVICE[backend]}"
+    if insist:
+        raise RuntimeError(f'{problem}, or use backend="auto", which falls back to plain torch.') from error
+    if device not in _warned:
+        _warned.add(device)
+        warn(f'{problem}. Until then, slower plain torch takes over; backend="torch" avoids this warning.')
+    return Kernels()

@@ -31,7 +31,7 @@ class Case:
     dof: float = 1.0
     share: range | None = None  # the rows that results are wanted for, if not all
     hub: int = 0  # entries in the middle row of P, if more than the others have
-    stray: float | None = None  # a first coordinate for the middle point
+    outlier: float | None = None  # a first coordinate for the middle point
     device: torch.device = CPU
 
     @property
@@ -51,8 +51,8 @@ class Case:
         """Return an embedding whose first and last points coincide."""
         y = WIDTH * self.uniform(self.n, self.d, seed=0)
         y[-1] = y[0]
-        if self.stray is not None:
-            y[self.n // 2, 0] = self.stray
+        if self.outlier is not None:
+            y[self.n // 2, 0] = self.outlier
         return y
 
     def matrix(self) -> SparseRows:
@@ -233,12 +233,12 @@ def _rank(kernels: Kernels, case: Case) -> Iterable[Tensor]:
 
 
 def _accept(kernels: Kernels, case: Case) -> Iterable[Tensor]:
-    """Each point has five neighbours and is offered three points, of which the first is one of those."""
+    """Each point has five neighbours and three reverse neighbours, of which the first is one of those."""
     distances, names = case.uniform(case.n, 7, seed=9).abs(), case.integers(range(7)).int().repeat(case.n, 1)
-    offers = SparseRows(
+    reverse = SparseRows(
         case.integers(range(0, 3 * case.n + 1, 3)), names[:, 4:].flatten(), distances[:, 4:].flatten()
     )
-    return kernels.accept(by_distance(distances[:, :5], names[:, :5]), offers)
+    return kernels.accept(by_distance(distances[:, :5], names[:, :5]), reverse)
 
 
 GRID_RUNS = _spread, _convolver, _read, _sort_into_cells, _near_field, _add_fields, _grid_repulsion

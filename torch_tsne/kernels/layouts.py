@@ -23,7 +23,7 @@ MAX_STEP = 5.0
 
 
 class Field(NamedTuple):
-    """What m points feel: force_i = Σj w g (yi − yj), shape (m, d), and z_i = Σj w, shape (m,)."""
+    """The repulsion on m points: force_i = Σj w g (yi − yj), shape (m, d), and z_i = Σj w, shape (m,)."""
 
     force: Tensor
     z: Tensor
@@ -67,7 +67,7 @@ class Grid:
     """An FFT grid whose node k lies at origin + k · spacing.
 
     A point's position in nodes is clamped to [1, length − 2] on each axis, so that its four taps exist
-    wherever it strays; along a clamped axis it feels no force.
+    wherever it lies; along a clamped axis its force is zero.
     """
 
     origin: Tensor  # (d,)

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from triton.runtime import interpreter
 
-from tests.kernels.cases import CASES, CHECKS, SEARCH, STRAYS, WIDE, WIDE_KERNELS
+from tests.kernels.cases import CASES, CHECKS, OUTLIERS, SEARCH, WIDE, WIDE_KERNELS
 from tests.kernels.scan_cases import scan_error
 from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels.backend import KernelError
 from torch_tsne.kernels.checks import RUNS, kernel_error, tolerance
 from torch_tsne.kernels.layouts import Grid, SparseRows
 from torch_tsne.kernels.triton import TritonKernels, scan
-from torch_tsne.kernels.triton.launch import LaunchError
 from torch_tsne.utils.tensors import CPU
 
 # The others are plain torch's own.
@@ -77,7 +77,9 @@ def check_bounds():
 def errors_in_tolerances(kernels):
     checks = [(label, name, CASES[label]) for label, name in CHECKS if name in FUSED]
     checks += [("wide", name, WIDE) for name in WIDE_KERNELS]
-    checks += [(case.stray, name, case) for case in STRAYS for name in ("spread", "read", "sort_into_cells")]
+    checks += [
+        (case.outlier, name, case) for case in OUTLIERS for name in ("spread", "read", "sort_into_cells")
+    ]
     return {
         f"{name}: {label}": kernel_error(kernels, name, case) / tolerance(name, case)
         for label, name, case in checks
@@ -88,14 +90,14 @@ def bounds_faults(kernels):
     """Return what a NaN point raises, and a column past the embedding, which shows that the check works."""
     bad = SparseRows(torch.tensor([0, 1]), torch.tensor([2**24], dtype=torch.int32), torch.ones(1))
     faults = {}
-    runs = {name: partial(RUNS[name], kernels, STRAYS[0]) for name in FUSED if name not in SEARCH}
+    runs = {name: partial(RUNS[name], kernels, OUTLIERS[0]) for name in FUSED if name not in SEARCH}
     for name, run in {
         **runs,
         "bad column": lambda: kernels.attraction(bad, torch.ones(3, 2), 1, False),
     }.items():
         try:
             run()
-        except LaunchError as error:
+        except KernelError as error:
             faults[name] = str(error)
     return faults
 

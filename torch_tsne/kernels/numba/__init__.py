@@ -1,12 +1,14 @@
 """The CPU backend: each method lays out its arrays and runs a fused loop on them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tsne.kernels.backend import Backend
 from torch_tsne.kernels.layouts import (
     BRANCH_BITS,
     GROUP,
@@ -29,7 +31,6 @@ from torch_tsne.kernels.numba.convolution import HartleyConvolution, can_transfo
 from torch_tsne.kernels.numba.replay import Function, Replayed
 from torch_tsne.kernels.numba.search import TiledScan, TiledSearch
 from torch_tsne.kernels.partition import Partition, Scan
-from torch_tsne.kernels.plain import Kernels
 from torch_tsne.kernels.plain.convolution import Convolution
 from torch_tsne.kernels.plain.search import Search
 from torch_tsne.kernels.similarity import GAUSSIAN, taylor
@@ -70,12 +71,17 @@ def _frame(grid: Grid) -> tuple[Any, ...]:
     return grid.cache["frame"]
 
 
-class NumbaKernels(Kernels):
-    """Fused, vectorised CPU kernels. Results are the same bits on any number of threads."""
+class NumbaKernels(Backend):
+    """Fused, vectorised CPU kernels. Results are the same bits on any number of threads.
+
+    Any loop may fail to compile, so only a kernel's last loop may change its arguments, and a scan or a convolution
+    compiles its loops when it is made.
+    """
 
     name = "numba"
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, on_failure: Callable[[Exception], None] | None = None) -> None:
+        super().__init__(on_failure)
         self.threads = threads
 
     def searcher(self, points: Tensor, power: float) -> Search:
@@ -87,8 +93,8 @@ class NumbaKernels(Kernels):
     def rank(self, queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> Nearest:
         return ranking.rank(self.threads, queries, points, candidates, power)
 
-    def accept(self, nearest: Nearest, offers: SparseRows) -> Nearest:
-        return ranking.accept(self.threads, nearest, offers)
+    def accept(self, nearest: Nearest, reverse: SparseRows) -> Nearest:
+        return ranking.accept(self.threads, nearest, reverse)
 
     def _counting_sort(self, keys: Any, size: int, bounds: Any) -> tuple[Tensor, Any]:
         """Return where each key's run starts, and where each part of the keys, between two `bounds`, joins it."""
@@ -206,7 +212,9 @@ class NumbaKernels(Kernels):
         return force, z[0]
 
     def repeated(self, function: Function, like: Tensor) -> Function:
-        return function if like.shape[1] == 1 else Replayed(function, self.threads)  # in 1-D, torch convolves
+        replayed = Replayed(function)
+        # Only loops are replayed. Torch convolves in 1-D, and takes over from a kernel that has failed.
+        return lambda y: function(y) if like.shape[1] == 1 or self.failed else replayed(y)
 
     def sort_into_cells(self, y: Tensor, lattice: Lattice) -> Cells:
         n = len(y)

@@ -14,7 +14,9 @@ from torch_tsne.kernels.numba.lanes import (
     Emitter,
     Lanes,
     emitted,
+    lane_between,
     load,
+    point,
     prefetch,
     squared_length,
     store_totals,
@@ -66,18 +68,6 @@ def _points_at(_: Any, y: Any, columns: Any, entry: Any, axes: Any) -> Any:
     return emitted(kind, (y, columns, entry, axes), emit)
 
 
-@intrinsic
-def _point(_: Any, y: Any, index: Any, axes: Any) -> Any:
-    """Return the point y[index] in every lane."""
-    return emitted(Lanes(y.dtype, WIDTH, len(axes)), (y, index, axes), lambda e: e.point(WIDTH))
-
-
-@intrinsic
-def _between(_: Any, low: Any, high: Any) -> Any:
-    """Return the mask of the lanes from low to high."""
-    return emitted(Lanes(types.boolean, WIDTH), (low, high), lambda e: e.lanes_between(WIDTH))
-
-
 @Loop
 def attraction(
     start: int, stop: int, starts: Array, columns: Array, values: Array, first: int, y: Array, axes: Any,
@@ -85,11 +75,11 @@ def attraction(
 ) -> None:  # fmt: skip
     """An empty `energy` is not wanted. P has at least WIDTH entries, and in 3-D a number must follow y's last."""
     for row in range(start, stop):
-        here, entry, end = _point(y, first + row, axes), starts[row], starts[row + 1]
+        here, entry, end = point(y, first + row, LANES, axes), starts[row], starts[row + 1]
         # The last lanes of a row end with it, and those that are not its own or come again weigh nothing.
         whole = entry + (end - entry - 1 & -WIDTH) if end > entry else entry
         tail = max(end - WIDTH, 0)
-        last_p = where(_between(whole - tail, end - tail), load(values, tail, LANES), 0)
+        last_p = where(lane_between(whole - tail, end - tail, LANES), load(values, tail, LANES), 0)
         last_offset = here - _points_at(y, columns, tail, axes)
         pull = last_p / inverse_slope(last_offset, dof) * last_offset
         if len(energy):

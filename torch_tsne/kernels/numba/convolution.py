@@ -21,7 +21,7 @@ PARTS_PER_THREAD = 6
 
 class _Tables(NamedTuple):
     radices: Array
-    turns: Array
+    twiddles: Array
     places: Array
 
 
@@ -31,7 +31,7 @@ def _radices(n: int) -> list[int]:
         while n % radix == 0:
             radices.append(radix)
             n //= radix
-    return radices[::-1]  # the last stage turns nothing, which saves most where its radix is 4
+    return radices[::-1]  # the last stage needs no twiddle factors, which saves most where its radix is 4
 
 
 def can_transform(kernel: Tensor) -> bool:
@@ -43,8 +43,8 @@ def can_transform(kernel: Tensor) -> bool:
 def _tables(n: int, dtype: Any) -> _Tables:
     radices, angles = _radices(n), np.arange(n) * (2 * math.pi / n)
     places = np.arange(n, dtype=np.int64).reshape(radices).T.ravel()
-    turns = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
-    return _Tables(np.array(radices, np.int64), turns, np.append(places, places[0]))
+    twiddles = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(dtype)
+    return _Tables(np.array(radices, np.int64), twiddles, np.append(places, places[0]))
 
 
 def _mirrored(corner: Array, axis: int) -> Array:

@@ -1,6 +1,6 @@
 """Hartley transforms of sixteen columns at once.
 
-The Hartley transform, Σn x[n] (cos + sin)(2πkn / N), is real, is its own inverse but for a factor N, and turns
+The Hartley transform, Σn x[n] (cos + sin)(2πkn / N), is real, is its own inverse but for a factor N, and twiddles
 convolution with an even kernel into a product. Two of them come from one complex FFT, so a tile of 16 columns is
 8 complex lanes, and no butterfly moves anything between lanes.
 """
@@ -43,13 +43,13 @@ def _put(_: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _quarter(_: Any, value: Any) -> Any:
+def _rotated(_: Any, value: Any) -> Any:
     """Return the value times −i."""
     return emitted(value, (value,), lambda e: [e.rows(0)[1], e.builder.fneg(e.rows(0)[0])])
 
 
 @intrinsic
-def _flip_block(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
+def _transpose_block(_: Any, source: Any, start: Any, stride: Any, target: Any, place: Any, step: Any) -> Any:
     """Copy a block of 4 by 4, transposed."""
     vector = Lanes(source.dtype, 4).vector
 
@@ -65,28 +65,28 @@ def _flip_block(_: Any, source: Any, start: Any, stride: Any, target: Any, place
 
 
 @helper
-def _flip(
+def _transpose(
     source: Array, start: int, stride: int, target: Array, place: int, step: int, rows: int, columns: int
 ) -> None:
     """Copy rows by columns of a flat array to columns by rows of another."""
     for j in range(0, columns - 3, 4):
         for i in range(0, rows - 3, 4):
-            _flip_block(source, start + i * stride + j, stride, target, place + j * step + i, step)
+            _transpose_block(source, start + i * stride + j, stride, target, place + j * step + i, step)
     for j in range(columns):
         for i in range(rows & -4 if j < columns & -4 else 0, rows):
             target[uint64(place + j * step + i)] = source[uint64(start + i * stride + j)]
 
 
 @helper
-def _turned(value: Any, turns: Array, k: int) -> Any:
-    """Return the value times exp(−2πik / N). `turns` holds that angle's cosine and sine."""
-    return turns[uint64(k), 0] * value + turns[uint64(k), 1] * _quarter(value)
+def _twiddled(value: Any, twiddles: Array, k: int) -> Any:
+    """Return the value times exp(−2πik / N). `twiddles` holds that angle's cosine and sine."""
+    return twiddles[uint64(k), 0] * value + twiddles[uint64(k), 1] * _rotated(value)
 
 
 @helper
-def _fft(z: Array, base: int, radices: Array, turns: Array) -> None:
+def _fft(z: Array, base: int, radices: Array, twiddles: Array) -> None:
     """Transform a tile in place, by decimation in frequency. The result is in digit-reversed order."""
-    length, blocks = len(turns), 1
+    length, blocks = len(twiddles), 1
     for stage in range(len(radices)):
         radix = radices[stage]
         length //= radix
@@ -101,9 +101,9 @@ def _fft(z: Array, base: int, radices: Array, turns: Array) -> None:
                     _get(z, first + 3 * gap),
                 )
                 _put(z, first, (a + c) + (b + d))
-                _put(z, first + gap, (a - c) + _quarter(b - d))
+                _put(z, first + gap, (a - c) + _rotated(b - d))
                 _put(z, first + 2 * gap, (a + c) - (b + d))
-                _put(z, first + 3 * gap, (a - c) - _quarter(b - d))
+                _put(z, first + 3 * gap, (a - c) - _rotated(b - d))
                 continue
             for j in range(length):
                 at, k = first + j * TILE, j * blocks
@@ -111,40 +111,40 @@ def _fft(z: Array, base: int, radices: Array, turns: Array) -> None:
                 if radix == 4:
                     c, d = _get(z, at + 2 * gap), _get(z, at + 3 * gap)
                     _put(z, at, (a + c) + (b + d))
-                    _put(z, at + gap, _turned((a - c) + _quarter(b - d), turns, k))
-                    _put(z, at + 2 * gap, _turned((a + c) - (b + d), turns, 2 * k))
-                    _put(z, at + 3 * gap, _turned((a - c) - _quarter(b - d), turns, 3 * k))
+                    _put(z, at + gap, _twiddled((a - c) + _rotated(b - d), twiddles, k))
+                    _put(z, at + 2 * gap, _twiddled((a + c) - (b + d), twiddles, 2 * k))
+                    _put(z, at + 3 * gap, _twiddled((a - c) - _rotated(b - d), twiddles, 3 * k))
                 elif radix == 2:
                     _put(z, at, a + b)
-                    _put(z, at + gap, _turned(a - b, turns, k))
+                    _put(z, at + gap, _twiddled(a - b, twiddles, k))
                 elif radix == 3:
                     c = _get(z, at + 2 * gap)
-                    even, odd = a - 0.5 * (b + c), SIN_THIRD * _quarter(b - c)
+                    even, odd = a - 0.5 * (b + c), SIN_THIRD * _rotated(b - c)
                     _put(z, at, a + (b + c))
-                    _put(z, at + gap, _turned(even + odd, turns, k))
-                    _put(z, at + 2 * gap, _turned(even - odd, turns, 2 * k))
+                    _put(z, at + gap, _twiddled(even + odd, twiddles, k))
+                    _put(z, at + 2 * gap, _twiddled(even - odd, twiddles, 2 * k))
                 else:
                     c, d, e = _get(z, at + 2 * gap), _get(z, at + 3 * gap), _get(z, at + 4 * gap)
                     _put(z, at, a + (b + e) + (c + d))
                     even, odd = (
                         a + COS_1 * (b + e) + COS_2 * (c + d),
-                        _quarter(SIN_1 * (b - e) + SIN_2 * (c - d)),
+                        _rotated(SIN_1 * (b - e) + SIN_2 * (c - d)),
                     )
-                    _put(z, at + gap, _turned(even + odd, turns, k))
-                    _put(z, at + 4 * gap, _turned(even - odd, turns, 4 * k))
+                    _put(z, at + gap, _twiddled(even + odd, twiddles, k))
+                    _put(z, at + 4 * gap, _twiddled(even - odd, twiddles, 4 * k))
                     even, odd = (
                         a + COS_2 * (b + e) + COS_1 * (c + d),
-                        _quarter(SIN_2 * (b - e) - SIN_1 * (c - d)),
+                        _rotated(SIN_2 * (b - e) - SIN_1 * (c - d)),
                     )
-                    _put(z, at + 2 * gap, _turned(even + odd, turns, 2 * k))
-                    _put(z, at + 3 * gap, _turned(even - odd, turns, 3 * k))
+                    _put(z, at + 2 * gap, _twiddled(even + odd, twiddles, 2 * k))
+                    _put(z, at + 3 * gap, _twiddled(even - odd, twiddles, 3 * k))
         blocks *= radix
 
 
 @Loop
 def hartley(
     start: int, stop: int, parts: int, columns: int, source: Array, from_rows: bool, target: Array, to_rows: bool,
-    spectrum: Array, radices: Array, turns: Array, places: Array, scratch: Array,
+    spectrum: Array, radices: Array, twiddles: Array, places: Array, scratch: Array,
 ) -> None:  # fmt: skip
     """Transform each column of `source`, padded with zeros to N, and write as many values as `target` holds.
 
@@ -152,7 +152,7 @@ def hartley(
     (N / 2 + 1, columns rounded up to tiles), each column is multiplied by it and transformed back. `places` is
     where the FFT leaves each of the frequencies 0 to N. Start and stop count parts, each with 2 N rows of `scratch`.
     """
-    n, tiles = len(turns), (columns + TILE - 1) // TILE
+    n, tiles = len(twiddles), (columns + TILE - 1) // TILE
     given, wanted = len(source) // columns, len(target) // columns
     for part in range(start, stop):
         for tile in range(tiles * part // parts, tiles * (part + 1) // parts):
@@ -161,22 +161,22 @@ def hartley(
             for place in range(uint64(here + (given * TILE if width == TILE else 0)), uint64(there)):
                 scratch[place] = 0
             if from_rows:
-                _flip(source, column * given, given, scratch, here, TILE, width, given)
+                _transpose(source, column * given, given, scratch, here, TILE, width, given)
             else:
                 for k in range(given):
                     store_some(scratch, here + k * TILE, TILE, load_some(source, k * columns + column, width))
             for to_come in range(min(1, len(spectrum)), -1, -1):
-                _fft(scratch, here, radices, turns)
+                _fft(scratch, here, radices, twiddles)
                 for k in range(n if to_come else wanted):
                     up = _get(scratch, here + places[uint64(k)] * TILE)
                     down = _get(scratch, here + places[uint64(n - k)] * TILE)
-                    value = 0.5 * ((up + down) - _quarter(up - down))
+                    value = 0.5 * ((up + down) - _rotated(up - down))
                     if to_come:
                         value *= _get(spectrum, (min(k, n - k) * tiles + tile) * TILE)
                     _put(scratch, there + k * TILE, value)
                 here, there = there, here
             if to_rows:
-                _flip(scratch, here, TILE, target, column * wanted, wanted, wanted, width)
+                _transpose(scratch, here, TILE, target, column * wanted, wanted, wanted, width)
             else:
                 for k in range(wanted):
                     store_some(target, k * columns + column, width, load_some(scratch, here + k * TILE, TILE))

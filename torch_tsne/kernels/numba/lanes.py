@@ -18,7 +18,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torch_tsne.kernels.layouts import GROUP
-from torch_tsne.kernels.numba.lowering import field
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 MOST_SHUFFLED = 3  # axes. To transpose more of them in registers takes LLVM very long to compile
@@ -46,6 +45,11 @@ class Lanes(types.Type):
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.rows))
+
+
+def field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+    """Return an array's "data", "shape" or "strides"."""
+    return builder.extract_value(array, context.data_model_manager[kind].get_field_position(name))
 
 
 class Emitter:
@@ -110,17 +114,6 @@ class Emitter:
         lanes = ir.VectorType(_I32, width)(list(range(width)))
         return self.builder.icmp_signed("<", lanes, self.repeat(self.builder.trunc(count, _I32), width))
 
-    def lanes_between(self, width: int) -> list[Any]:
-        """Return the mask of the lanes from the first argument to the second."""
-        below_low, below_high = (self.first_lanes(self.scalar(place), width) for place in range(2))
-        return [self.builder.and_(below_high, self.builder.not_(below_low))]
-
-    def point(self, width: int) -> list[Any]:
-        """For the arguments (y, index, axes), return y[index] in every lane."""
-        b, d = self.builder, len(self.kinds[2])
-        first = self.pointer(0, b.mul(self.scalar(1), _I64(d)))
-        return [self.repeat(b.load(b.gep(first, [_I64(axis)])), width) for axis in range(d)]
-
 
 def emitted(
     result: Any, arguments: tuple[Any, ...], emit: Callable[[Emitter], Any]
@@ -141,39 +134,24 @@ def _common(*kinds: Any) -> Lanes:
     return Lanes(lanes[0].dtype, lanes[0].width, max(kind.rows for kind in lanes))
 
 
-def _define(
-    operations: tuple[Any, ...], emit: Callable[[Any, Any, Any], Any], compares: bool = False
-) -> None:
-    def typer(_: Any, a: Any, b: Any) -> Any:
-        kind = _common(a, b)
-        result = Lanes(types.boolean, kind.width, kind.rows) if compares else kind
-        return emitted(result, (a, b), lambda e: [emit(e.builder, *pair) for pair in _pairs(e, kind)])
+def _define(operations: tuple[Any, ...], emit: Callable[..., Any], compares: bool = False) -> None:
+    """Register operators directly: `overload` would compile a function for each operator and type."""
 
-    # Registered directly: going through `overload` would compile a function for each operator and type.
-    for operation in operations:
-        register_operator(operation, typer)
-
-
-def _pairs(emitter: Emitter, kind: Lanes) -> Any:
-    return zip(emitter.rows(0, kind), emitter.rows(1, kind), strict=True)
-
-
-def register_operator(operation: Any, typer: Any) -> None:
-    @type_callable(operation)
-    def _(context: Any) -> Any:
-        def result(a: Any, b: Any) -> Any:
-            kinds = (a, b)
-            if any(isinstance(kind, Lanes) for kind in kinds):
-                return typer(context, a, b)[0].return_type
+    def result(a: Any, b: Any) -> Lanes | None:
+        if not (isinstance(a, Lanes) or isinstance(b, Lanes)):
             return None
-
-        return result
+        kind = _common(a, b)
+        return Lanes(types.boolean, kind.width, kind.rows) if compares else kind
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return typer(context, *signature.args)[1](context, builder, signature, values)
+        e, kind = Emitter(context, builder, signature, values), _common(*signature.args)
+        pairs = zip(e.rows(0, kind), e.rows(1, kind), strict=True)
+        return cgutils.pack_array(builder, [emit(builder, *pair) for pair in pairs])
 
-    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-        lower_builtin(operation, *kinds)(generate)
+    for operation in operations:
+        type_callable(operation)(lambda context: result)
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(operation, *kinds)(generate)
 
 
 _FUSE = ("contract",)
@@ -211,9 +189,14 @@ def zeros(_: Any, like: Any, width: Any, rows: Any) -> Any:
 
 
 @intrinsic
-def lane_between(_: Any, low: Any, high: Any) -> Any:
+def lane_between(_: Any, low: Any, high: Any, width: Any) -> Any:
     """Return the mask of the lanes from low to high."""
-    return emitted(Lanes(types.boolean), (low, high), lambda e: e.lanes_between(GROUP))
+
+    def emit(e: Emitter) -> Any:
+        below_low, below_high = (e.first_lanes(e.scalar(place), len(width)) for place in range(2))
+        return [e.builder.and_(below_high, e.builder.not_(below_low))]
+
+    return emitted(Lanes(types.boolean, len(width)), (low, high, width), emit)
 
 
 @intrinsic
@@ -322,9 +305,14 @@ def store_some(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
 
 
 @intrinsic
-def point(_: Any, y: Any, index: Any, axes: Any) -> Any:
+def point(_: Any, y: Any, index: Any, width: Any, axes: Any) -> Any:
     """Return the point y[index] in every lane."""
-    return emitted(Lanes(y.dtype, GROUP, len(axes)), (y, index, axes), lambda e: e.point(GROUP))
+
+    def emit(e: Emitter) -> Any:
+        b, first = e.builder, e.pointer(0, e.builder.mul(e.scalar(1), _I64(len(axes))))
+        return [e.repeat(b.load(b.gep(first, [_I64(axis)])), len(width)) for axis in range(len(axes))]
+
+    return emitted(Lanes(y.dtype, len(width), len(axes)), (y, index, width, axes), emit)
 
 
 def _copy(builder: Any, source: Any, source_step: int, target: Any, target_step: int, count: int) -> None:
@@ -370,8 +358,8 @@ def store_points(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
     def emit(e: Emitter) -> None:
         count = e.scalar(2)
         count = e.builder.select(e.builder.icmp_signed("<", count, _I64(GROUP)), count, _I64(GROUP))
-        spilled = cgutils.alloca_once_value(e.builder, e.values[3])
-        flat = e.builder.bitcast(spilled, value.element.as_pointer())
+        copy = cgutils.alloca_once_value(e.builder, e.values[3])
+        flat = e.builder.bitcast(copy, value.element.as_pointer())
         with cgutils.for_range(e.builder, count) as loop:
             place = e.builder.mul(e.builder.add(e.scalar(1), loop.index), _I64(value.rows))
             _copy(e.builder, e.builder.gep(flat, [loop.index]), GROUP, e.pointer(0, place), 1, value.rows)

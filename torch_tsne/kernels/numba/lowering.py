@@ -5,6 +5,7 @@ but it is most of what has to be written, parsed and optimised. So is the code t
 """
 
 from collections import Counter
+from inspect import getfullargspec, isfunction
 from typing import Any
 
 from llvmlite.ir import Function, FunctionType, IRBuilder
@@ -13,10 +14,17 @@ from numba.core import cgutils, ir, lowering
 from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NativeLowering
 
+from torch_tsne.kernels.numba.lanes import field
 
-def field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
-    """Return an array's "data", "shape" or "strides"."""
-    return builder.extract_value(array, context.data_model_manager[kind].get_field_position(name))
+
+def overrides(subclass: Any) -> Any:
+    """Decorate a class, and raise unless Numba still has each of its methods, with as many arguments."""
+    for name, method in vars(subclass).items():
+        if isfunction(method):
+            ours, numbas = map(getfullargspec, (method, getattr(subclass.__base__, name)))
+            if len(ours.args) != len(numbas.args):
+                raise TypeError(f"Numba has changed the arguments of {name}.")
+    return subclass
 
 
 def _unpacked(context: Any, api: Any, kind: Any, given: Any) -> Any:
@@ -40,6 +48,33 @@ def _unpacked(context: Any, api: Any, kind: Any, given: Any) -> Any:
     raise TypeError(f"A loop takes arrays, numbers, None and tuples of those, not {kind}.")
 
 
+def _element(lower: Any, array: Any, index: Any) -> Any:
+    """Return the address of array[index] if that is a number in a contiguous array, or else None."""
+    if index is None:
+        return None
+    kind, kinds, b = lower.typeof(array.name), lower.typeof(index.name), lower.builder
+    is_tuple = isinstance(kinds, types.BaseTuple)
+    kinds = tuple(kinds) if is_tuple else (kinds,)
+    if not (
+        isinstance(kind, types.Array)
+        and (kind.layout, kind.ndim) == ("C", len(kinds))
+        and isinstance(kind.dtype, types.Number)
+        and all(isinstance(each, types.Integer) for each in kinds)
+    ):
+        return None
+    record, given = lower.loadvar(array.name), lower.loadvar(index.name)
+    places = cgutils.unpack_tuple(b, given, len(kinds)) if is_tuple else [given]
+    shape, flat = field(lower.context, b, kind, record, "shape"), None
+    for axis, (place, each) in enumerate(zip(places, kinds, strict=True)):
+        place = lower.context.cast(b, place, each, types.intp if each.signed else types.uintp)
+        length = b.extract_value(shape, axis)
+        if each.signed:
+            place = b.select(b.icmp_signed("<", place, place.type(0)), b.add(place, length), place)
+        flat = place if flat is None else b.add(b.mul(flat, length), place)
+    return b.gep(field(lower.context, b, kind, record, "data"), [flat])
+
+
+@overrides
 class _Lower(lowering.Lower):
     def init(self) -> None:
         super().init()
@@ -58,40 +93,15 @@ class _Lower(lowering.Lower):
     def _find_singly_assigned_variable(self) -> None:
         self._blk_local_varmap: dict[str, Any] = {}
 
-    def _element(self, array: Any, index: Any) -> Any:
-        """Return the address of array[index] if that is a number in a contiguous array, or else None."""
-        if index is None:
-            return None
-        kind, kinds, b = self.typeof(array.name), self.typeof(index.name), self.builder
-        is_tuple = isinstance(kinds, types.BaseTuple)
-        kinds = tuple(kinds) if is_tuple else (kinds,)
-        if not (
-            isinstance(kind, types.Array)
-            and (kind.layout, kind.ndim) == ("C", len(kinds))
-            and isinstance(kind.dtype, types.Number)
-            and all(isinstance(each, types.Integer) for each in kinds)
-        ):
-            return None
-        record, given = self.loadvar(array.name), self.loadvar(index.name)
-        places = cgutils.unpack_tuple(b, given, len(kinds)) if is_tuple else [given]
-        shape, flat = field(self.context, b, kind, record, "shape"), None
-        for axis, (place, each) in enumerate(zip(places, kinds, strict=True)):
-            place = self.context.cast(b, place, each, types.intp if each.signed else types.uintp)
-            length = b.extract_value(shape, axis)
-            if each.signed:
-                place = b.select(b.icmp_signed("<", place, place.type(0)), b.add(place, length), place)
-            flat = place if flat is None else b.add(b.mul(flat, length), place)
-        return b.gep(field(self.context, b, kind, record, "data"), [flat])
-
     def lower_getitem(self, result: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
-        if (address := self._element(array, index)) is None:
+        if (address := _element(self, array, index)) is None:
             return super().lower_getitem(result, expression, array, index, signature)
         kind = self.typeof(array.name)
         number = self.builder.load(address, align=None if kind.aligned else 1)
         return self.context.cast(self.builder, number, kind.dtype, result)
 
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        if (address := self._element(array, index)) is None:
+        if (address := _element(self, array, index)) is None:
             return super().lower_setitem(array, index, value, signature)
         kind = self.typeof(array.name)
         number = self.context.cast(
@@ -123,7 +133,5 @@ class _Lower(lowering.Lower):
 class Lowering(NativeLowering):
     """Numba's pass, with the above."""
 
-    _name = (
-        f"torch_tsne_lowering_{id(_Lower)}"  # Numba refuses a name twice, and a module can be loaded again
-    )
+    _name = f"torch_tsne_{id(_Lower)}"  # Numba refuses a name twice, and a module can be loaded again
     lowering_class = _Lower

@@ -34,7 +34,7 @@ def all_pairs(
         here = points_from(y, i, first + stop, axes)
         push, sums = zeros(y, LANES, axes), zeros(y, LANES, ONE)
         for j in range(len(y)):
-            offset = here - point(y, j, axes)
+            offset = here - point(y, j, LANES, axes)
             s = squared_length(offset)
             if log_sums is None:
                 w = weight(s, dof)
@@ -42,7 +42,7 @@ def all_pairs(
                 w = 0.5 * (exp(0 - s - load_some(log_sums, i, stop - row)) + exp(0 - s - log_sums[j]))
             push_j = w * slope(s, dof)
             if i <= j < i + GROUP:
-                itself = lane_between(j - i, j - i + 1)
+                itself = lane_between(j - i, j - i + 1, LANES)
                 w, push_j = where(itself, 0, w), where(itself, 0, push_j)
             sums += w
             push += push_j * offset
@@ -58,11 +58,15 @@ def log_row_sums(start: int, stop: int, first: int, y: Array, axes: Any, result:
         sums = zeros(y, LANES, ONE)
         least = sums + math.inf
         for j in range(len(y)):
-            s = where(lane_between(j - i, j - i + 1), math.inf, squared_length(here - point(y, j, axes)))
+            s = where(
+                lane_between(j - i, j - i + 1, LANES),
+                math.inf,
+                squared_length(here - point(y, j, LANES, axes)),
+            )
             least = where(s < least, s, least)
         for j in range(len(y)):
-            s = squared_length(here - point(y, j, axes))
-            sums += where(lane_between(j - i, j - i + 1), 0, exp(least - s))
+            s = squared_length(here - point(y, j, LANES, axes))
+            sums += where(lane_between(j - i, j - i + 1, LANES), 0, exp(least - s))
         store_points(result, row, stop - row, log(sums) - least)
 
 
@@ -76,14 +80,8 @@ def near_field(
     For the Cauchy tail, w less its cubic is w u⁴ with u = 1 − (1 + s) / (1 + cutoff²), which takes a third fewer
     operations. The unit is a power of two near 1 / (1 + cutoff²): u is scaled by it, so as to end at exactly zero.
     """
-    limit, c0, c1, c2, c3, unit = (
-        constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-        constants[4],
-        constants[5],
-    )
+    limit, unit = constants[0], constants[5]
+    c0, c1, c2, c3 = constants[1], constants[2], constants[3], constants[4]
     twice_c2, thrice_c3, size = c2 + c2, c3 + c3 + c3, len(starts) - 1
     edge = y.dtype.type(1) + limit
     top, four_units = edge * unit, y.dtype.type(4) * unit
@@ -97,7 +95,7 @@ def near_field(
             low = max(high, starts[min(max(cell[i] + strips[strip] - SUBCELLS, 0), size)])
             high = starts[min(max(cell[last] + strips[strip] + SUBCELLS + 1, 0), size)]
             for j in range(low, high):
-                offset = here - point(y, j, axes)
+                offset = here - point(y, j, LANES, axes)
                 if dof is None:
                     q = inverse_slope(offset, dof)
                     q = where(q < edge, q, edge)
@@ -116,7 +114,7 @@ def near_field(
                     )
         if dof is None:
             sums, push = sums * scale, push * scale
-        # Each point has met itself in the loop, where a test for that would be dear.
+        # Each point has met itself in the loop, where a test for that would be costly.
         sums -= 1 - (c0 + limit * (c1 + limit * (c2 + limit * c3)))
         store_points(force, row, stop - row, push)
         store_points(z, row, stop - row, sums)

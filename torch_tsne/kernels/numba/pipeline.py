@@ -4,23 +4,18 @@ Left to itself, Numba optimises each function three times and makes machine code
 each caller with that function inside. Here a loop and its helpers stay LLVM's raw code until they meet in an entry.
 """
 
-import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from numba import types
 from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NativeLowering
-from numba.extending import intrinsic
 
-from torch_tsne.kernels.numba.lowering import Lowering
-from torch_tsne.utils.progress import announce_compiling
+from torch_tsne.kernels.numba.lowering import Lowering, overrides
 
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 # For what kernels do not use: closures, `with`, `raise`, literal values, arrays as operands, and reference counts.
 _NEEDLESS_PASSES = {
     "AnnotateTypes", "FindLiterallyCalls", "IRLegalization", "InlineClosureLikes", "InlineInlinables",
@@ -29,6 +24,7 @@ _NEEDLESS_PASSES = {
 }  # fmt: skip
 
 
+@overrides
 class _Library(JITCodeLibrary):
     def add_linking_library(self, library: Any) -> None:
         if library is not rtsys.library:  # which allocates and counts references
@@ -38,6 +34,7 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._final_module.data_layout
 
 
+@overrides
 class _Part(_Library):
     """Code that is only ever linked into a `_Whole`."""
 
@@ -54,6 +51,7 @@ class _Part(_Library):
         self._finalized = True
 
 
+@overrides
 class _Whole(_Library):
     """Code that can be called, which is optimised once."""
 
@@ -70,7 +68,7 @@ class _Whole(_Library):
         passes.run(self._final_module, *builder)
 
 
-class _Remembering:
+class _CachedTyping:
     """A typing context that resolves each call once. Numba's tries every `+` that it knows, each time."""
 
     def __init__(self, context: Any) -> None:
@@ -86,14 +84,12 @@ class _Remembering:
         return self._calls[key]
 
 
-_remembering = cache(_Remembering)
+_cached_typing = cache(_CachedTyping)
 
 
-class Pipeline(compiler.Compiler):
-    """A `pipeline_class` for `numba.njit`."""
-
+@overrides
+class ShortPipeline(compiler.Compiler):
     def define_pipelines(self) -> Any:
-        announce_compiling()
         state = self.state
         if state.library is None:
             state.library = _Whole(state.targetctx.codegen(), state.func_id.func_qualname)
@@ -104,38 +100,17 @@ class Pipeline(compiler.Compiler):
             for each, description in manager.passes
             if each.__name__ not in _NEEDLESS_PASSES
         ]
-        state.typingctx = _remembering(state.typingctx)
+        state.typingctx = _cached_typing(state.typingctx)
         manager.finalize()
         return [manager]
 
 
-@cache
-def part(function: Callable[..., Any], kinds: tuple[Any, ...], attribute: str) -> Any:
+def raw_part(function: Callable[..., Any], kinds: Any, options: dict[str, Any], attribute: str) -> Any:
     """Return a function as LLVM's code for arguments of these types, with an attribute that rules its inlining."""
     flags = compiler.Flags()
-    cpu_target.options.parse_as_flags(flags, {**OPTIONS, "nopython": True})
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    cpu_target.options.parse_as_flags(flags, {**options, "nopython": True})
+    flags.no_compile = True
     contexts = cpu_target.typing_context, cpu_target.target_context
     library = _Part(cpu_target.target_context.codegen(), function.__name__)
     library.attribute = attribute
-    return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, Pipeline)
-
-
-def call(context: Any, builder: Any, compiled: Any, values: Any) -> Any:
-    """Emit a call of a `part`, and return its result."""
-    context.add_linking_libs([compiled.library])
-    return context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, values)[1]
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """Decorate a function that only kernels call. It is inlined, and cannot allocate or raise."""
-
-    def typer(_: Any, *kinds: Any) -> Any:
-        compiled = part(function, tuple(map(types.unliteral, kinds)), "alwaysinline")
-        return compiled.signature, lambda context, builder, _, values: call(
-            context, builder, compiled, values
-        )
-
-    context, own = inspect.signature(typer).parameters["_"], inspect.signature(function).parameters.values()
-    vars(typer)["__signature__"], typer.__name__ = inspect.Signature([context, *own]), function.__name__
-    return intrinsic(typer)
+    return compiler.compile_extra(*contexts, function, kinds, None, flags, {}, library, ShortPipeline)

@@ -1,11 +1,11 @@
 """Native threads that help with a loop if they happen to be running, and are never waited for otherwise.
 
-The caller opens a gate, wakes the workers and starts on the loop itself. A worker that gets through the gate
-claims chunks too. When none is left the gate closes, and the caller waits only for chunks that are under way.
-A worker without work soon offers its core to any other process, then sleeps, and a little later ends.
+The caller sets the job flag, wakes the workers and starts on the loop itself. A worker that sees the flag in time
+claims chunks too. When none is left the flag is cleared, and the caller waits only for chunks that are under way.
+An idle worker soon yields its core to any other process, then sleeps, and a little later ends.
 Workers never touch the interpreter; from CPython they take only its portable threads and locks.
 
-Everything shared lies in one block of 64-bit words: the board, then a seat for each worker.
+Everything shared lies in one block of 64-bit words: the shared state, then a slot for each worker.
 """
 
 import ctypes
@@ -21,27 +21,24 @@ from numba import types
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
-from torch_tsne.kernels.numba.compiling import manage
-from torch_tsne.kernels.numba.pipeline import OPTIONS, Pipeline
+from torch_tsne.kernels.numba.caching import manage
+from torch_tsne.kernels.numba.compiling import OPTIONS, Pipeline
 
 MOST_WORKERS = 255
-SPINS = 200_000  # reads of the gate before a thread gives up its core: about as long as waking it would take
-WORKER_YIELDS = 2_000  # offers of its core before a worker sleeps: a millisecond or two, about an iteration
+SPINS = 200_000  # reads of the flag before a thread gives up its core: about as long as waking it would take
+WORKER_YIELDS = 2_000  # yields before a worker sleeps: a millisecond or two, about an iteration
 LINGER_MICROSECONDS = 250_000  # of sleep before a worker ends
 
 WORD, LINE = 8, 128
-# The board, in bytes. The gate has a cache line to itself.
-GATE = 0
-TAKEN, TASK, DATA, FINISHED, ACQUIRE, ACQUIRE_TIMED, RELEASE, YIELD = range(LINE, LINE + 8 * WORD, WORD)
-SEATS = 2 * LINE
-# The gate holds the number of workers inside, whether the caller sleeps, and how many seats are admitted.
-CALLER_SLEEPS, ADMITTED = 1 << 16, 1 << 32
-# A seat, in bytes, and its states.
-STATE, ALARM, NUMBER = range(0, 3 * WORD, WORD)
+# The shared state, in bytes. The job flag has a cache line to itself.
+FLAG = 0
+BUSY, TASK, DATA, FINISHED, ACQUIRE, ACQUIRE_TIMED, RELEASE, YIELD = range(LINE, LINE + 8 * WORD, WORD)
+SLOTS = 2 * LINE
+# The flag holds how many workers are on the job, whether the caller sleeps, and how many slots may join.
+CALLER_SLEEPS, MAY_JOIN = 1 << 16, 1 << 32
+# A slot, in bytes, and its states.
+STATE, WAKE_LOCK, NUMBER = range(0, 3 * WORD, WORD)
 EMPTY, AWAKE, ASLEEP = range(3)
-# A recorded call, in bytes, and where a task's data count the items that have been claimed.
-STEP_TASK, STEP_WORKERS, STEP_START, STEP_DATA = range(0, 4 * WORD, WORD)
-STEP_WORDS, COUNTER = 128, 3 * WORD
 
 _I64 = ir.IntType(64)
 
@@ -81,80 +78,60 @@ def _call(_: Any, address: Any, arguments: Any) -> Any:
     return types.int32(types.int64, types.UniTuple(types.int64, len(arguments))), generate
 
 
-def _share(board: int, workers: int, task: int, data: int, _size: int) -> None:
+def _share(shared: int, workers: int, task: int, data: int) -> None:
     """Run task(data) here, and on as many of the workers as come in time. Another caller's loop gets none."""
-    if _write(board + TAKEN, 1):
+    if _write(shared + BUSY, 1):
         _call(task, (data,))
         return
-    _write(board + TASK, task)
-    _write(board + DATA, data)
-    _write(board + GATE, workers * ADMITTED)
-    for seat in range(board + SEATS, board + SEATS + workers * LINE, LINE):
-        if _replace(seat + STATE, ASLEEP, AWAKE) == ASLEEP:
-            _call(_read(board + RELEASE), (_read(seat + ALARM),))
+    _write(shared + TASK, task)
+    _write(shared + DATA, data)
+    _write(shared + FLAG, workers * MAY_JOIN)
+    for slot in range(shared + SLOTS, shared + SLOTS + workers * LINE, LINE):
+        if _replace(slot + STATE, ASLEEP, AWAKE) == ASLEEP:
+            _call(_read(shared + RELEASE), (_read(slot + WAKE_LOCK),))
     _call(task, (data,))
-    _keep_bits(board + GATE, ADMITTED - 1)
+    _keep_bits(shared + FLAG, MAY_JOIN - 1)
     spins = 0
-    while spins < SPINS and _read(board + GATE):
+    while spins < SPINS and _read(shared + FLAG):
         spins += 1
-    if _add(board + GATE, CALLER_SLEEPS):
-        _call(_read(board + ACQUIRE), (_read(board + FINISHED), 1))
-    _write(board + TAKEN, 0)
+    if _add(shared + FLAG, CALLER_SLEEPS):
+        _call(_read(shared + ACQUIRE), (_read(shared + FINISHED), 1))
+    _write(shared + BUSY, 0)
 
 
-def _serve(seat: int) -> None:
-    """Live a worker's life."""
-    number = _read(seat + NUMBER)
-    board, idle = seat - number * LINE - SEATS, 0
+def _serve(slot: int) -> None:
+    """Work on jobs as they come, and end when none has come for a while."""
+    number = _read(slot + NUMBER)
+    shared, idle = slot - number * LINE - SLOTS, 0
     while True:
-        gate = _read(board + GATE)
-        if gate >= (number + 1) * ADMITTED:
-            if _replace(board + GATE, gate, gate + 1) == gate:
-                _call(_read(board + TASK), (_read(board + DATA),))
-                _keep_bits(board + GATE, ADMITTED - 1)
-                if _add(board + GATE, -1) == CALLER_SLEEPS + 1:
-                    _call(_read(board + RELEASE), (_read(board + FINISHED),))
+        flag = _read(shared + FLAG)
+        if flag >= (number + 1) * MAY_JOIN:
+            if _replace(shared + FLAG, flag, flag + 1) == flag:
+                _call(_read(shared + TASK), (_read(shared + DATA),))
+                _keep_bits(shared + FLAG, MAY_JOIN - 1)
+                if _add(shared + FLAG, -1) == CALLER_SLEEPS + 1:
+                    _call(_read(shared + RELEASE), (_read(shared + FINISHED),))
                 idle = 0
         elif idle < SPINS + WORKER_YIELDS:
             if idle >= SPINS:
-                _call(_read(board + YIELD), (0,))
+                _call(_read(shared + YIELD), (0,))
             idle += 1
         else:
-            _write(seat + STATE, ASLEEP)
-            if not _call(_read(board + ACQUIRE_TIMED), (_read(seat + ALARM), LINGER_MICROSECONDS, 0)):
-                if _replace(seat + STATE, ASLEEP, EMPTY) == ASLEEP:
+            _write(slot + STATE, ASLEEP)
+            if not _call(_read(shared + ACQUIRE_TIMED), (_read(slot + WAKE_LOCK), LINGER_MICROSECONDS, 0)):
+                if _replace(slot + STATE, ASLEEP, EMPTY) == ASLEEP:
                     return
-                _call(_read(board + ACQUIRE), (_read(seat + ALARM), 1))  # it was woken at the last moment
+                _call(
+                    _read(shared + ACQUIRE), (_read(slot + WAKE_LOCK), 1)
+                )  # it was woken at the last moment
             idle = 0
 
 
-def keep(step: int, workers: int, task: int, data: int, size: int) -> None:
-    """Stand in for `_share`, and write the call to a step if there is room."""
-    if STEP_DATA + size <= STEP_WORDS * WORD:
-        _write(step + STEP_TASK, task)
-        _write(step + STEP_WORKERS, workers)
-        _write(step + STEP_START, _read(data + COUNTER))
-        for place in range(0, size, WORD):
-            _write(step + STEP_DATA + place, _read(data + place))
-
-
-def replay(share: int, board: int, most_workers: int, steps: int, count: int) -> None:
-    """Make the calls that `keep` wrote to consecutive steps."""
-    for step in range(steps, steps + count * STEP_WORDS * WORD, STEP_WORDS * WORD):
-        task, data, workers = _read(step + STEP_TASK), step + STEP_DATA, _read(step + STEP_WORKERS)
-        _write(data + COUNTER, _read(step + STEP_START))
-        if workers and most_workers:
-            _call(share, (board, workers if workers < most_workers else most_workers, task, data, 0))
-        else:
-            _call(task, (data,))
-
-
 @cache
-def native(function: Callable[..., None]) -> Any:
+def _native(function: Callable[..., None]) -> Any:
     """Return a function of integers, compiled as a C function."""
-    compiled = CFunc(
-        function, ((types.int64,) * function.__code__.co_argcount, types.void), {}, dict(OPTIONS), Pipeline
-    )
+    signature = (types.int64,) * function.__code__.co_argcount, types.void
+    compiled = CFunc(function, signature, {}, {**OPTIONS, "no_cfunc_wrapper": False}, Pipeline)
     manage(compiled, function)
     compiled.compile()
     return compiled
@@ -166,7 +143,7 @@ def _cpython(name: str, *arguments: int) -> int:
     return kind((name, ctypes.pythonapi))(*arguments)
 
 
-def _closed_lock() -> int:
+def _held_lock() -> int:
     lock = _cpython("PyThread_allocate_lock")
     _cpython("PyThread_acquire_lock", lock, 1)
     return lock
@@ -174,38 +151,40 @@ def _closed_lock() -> int:
 
 class _Pool:
     def __init__(self) -> None:
-        size = SEATS + MOST_WORKERS * LINE
+        size = SLOTS + MOST_WORKERS * LINE
         # Never freed: a worker may outlive the interpreter.
-        self.board = -(-_cpython("PyMem_RawCalloc", 1, size + LINE) // LINE) * LINE
-        self.words = (ctypes.c_int64 * (size // WORD)).from_address(self.board)
-        self.share, self.serve = native(_share).address, native(_serve).address
+        self.shared = -(-_cpython("PyMem_RawCalloc", 1, size + LINE) // LINE) * LINE
+        self.words = (ctypes.c_int64 * (size // WORD)).from_address(self.shared)
+        self.share, self.serve = _native(_share).address, _native(_serve).address
         self.filling = threading.Lock()
-        self.words[FINISHED // WORD] = _closed_lock()
+        self.words[FINISHED // WORD] = _held_lock()
         if sys.platform == "win32":
-            give_way = ctypes.windll.kernel32.SwitchToThread
+            yield_core = ctypes.windll.kernel32.SwitchToThread
         else:
-            give_way = ctypes.CDLL(None).sched_yield
+            yield_core = ctypes.CDLL(None).sched_yield
         for place, function in (
             (ACQUIRE, ctypes.pythonapi.PyThread_acquire_lock),
             (ACQUIRE_TIMED, ctypes.pythonapi.PyThread_acquire_lock_timed),
             (RELEASE, ctypes.pythonapi.PyThread_release_lock),
-            (YIELD, give_way),
+            (YIELD, yield_core),
         ):
             self.words[place // WORD] = ctypes.cast(function, ctypes.c_void_p).value or 0
 
     def states(self, workers: int) -> list[int]:
-        return self.words[SEATS // WORD : (SEATS + workers * LINE) // WORD : LINE // WORD]
+        return self.words[SLOTS // WORD : (SLOTS + workers * LINE) // WORD : LINE // WORD]
 
-    def fill_seats(self, workers: int) -> None:
-        """Start a worker for each empty seat. If the system refuses one, the others do its share."""
+    def fill_slots(self, workers: int) -> None:
+        """Start a worker for each empty slot. If the system refuses one, the others do its share."""
         with self.filling:
             for number, state in enumerate(self.states(workers)):
                 if state == EMPTY:
-                    seat = SEATS + number * LINE
-                    self.words[(seat + ALARM) // WORD] = self.words[(seat + ALARM) // WORD] or _closed_lock()
-                    self.words[(seat + NUMBER) // WORD], self.words[(seat + STATE) // WORD] = number, AWAKE
-                    if _cpython("PyThread_start_new_thread", self.serve, self.board + seat) == -1:
-                        self.words[(seat + STATE) // WORD] = EMPTY
+                    slot = SLOTS + number * LINE
+                    self.words[(slot + WAKE_LOCK) // WORD] = (
+                        self.words[(slot + WAKE_LOCK) // WORD] or _held_lock()
+                    )
+                    self.words[(slot + NUMBER) // WORD], self.words[(slot + STATE) // WORD] = number, AWAKE
+                    if _cpython("PyThread_start_new_thread", self.serve, self.shared + slot) == -1:
+                        self.words[(slot + STATE) // WORD] = EMPTY
 
 
 _pool = cache(_Pool)
@@ -214,8 +193,8 @@ if hasattr(os, "register_at_fork"):  # a child has none of the workers
 
 
 def team(threads: int) -> tuple[int, int, int]:
-    """Return the address of share(board, workers, task, data, its size), and its first two arguments."""
+    """Return the address of share(shared, workers, task, data), and its first two arguments."""
     pool, workers = _pool(), min(threads - 1, MOST_WORKERS)
     if EMPTY in pool.states(workers):
-        pool.fill_seats(workers)
-    return pool.share, pool.board, workers
+        pool.fill_slots(workers)
+    return pool.share, pool.shared, workers

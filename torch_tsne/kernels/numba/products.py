@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_tsne.kernels.layouts import GROUP
+from torch_tsne.kernels.numba.compiling import helper
 from torch_tsne.kernels.numba.lanes import (
     Emitter,
     absolute,
@@ -28,7 +29,6 @@ from torch_tsne.kernels.numba.lanes import (
     where,
     zeros,
 )
-from torch_tsne.kernels.numba.threads import helper
 
 Array = Any
 TILE = 2 * GROUP  # points, which meet ...
@@ -132,9 +132,9 @@ DEPTH = MULTIPLIER.group
 
 
 def emit_products(
-    builder: Any, multiplier: Multiplier, tile: Any, first_sums: Any, asking: list[Any], width: Any, out: Any
+    builder: Any, multiplier: Multiplier, tile: Any, first_sums: Any, queries: list[Any], width: Any, out: Any
 ) -> None:
-    """Emit out[q, j] = first_sums[j] + Σ asking[q] · tile[·, j, ·] over `width` bytes. The operands are pointers."""
+    """Emit out[q, j] = first_sums[j] + Σ queries[q] · tile[·, j, ·] over `width` bytes. The operands are pointers."""
     b, (group, lanes, sum_type, add_products) = builder, multiplier
     sum_vector, byte_vector = ir.VectorType(sum_type, lanes), ir.VectorType(_I8, group * lanes)
     word, float_vector = ir.IntType(8 * group), ir.VectorType(ir.FloatType(), lanes)
@@ -153,7 +153,7 @@ def emit_products(
             step = b.gep(tile, [b.mul(axis, _I64(TILE))])
             points = [b.load(at(step, _I64(group * column), byte_vector), align=1) for column in columns]
             for q in range(QUERIES):
-                one = b.load(at(asking[q], axis, word), align=1)
+                one = b.load(at(queries[q], axis, word), align=1)
                 one = b.insert_element(ir.VectorType(word, lanes)(None), one, _I32(0))
                 query = b.bitcast(b.shuffle_vector(one, one, ir.VectorType(_I32, lanes)(None)), byte_vector)
                 for column, part in zip(columns, points, strict=True):
@@ -164,8 +164,8 @@ def emit_products(
 
 
 @intrinsic
-def products(_: Any, codes: Any, first_sums: Any, tile: Any, asking: Any, out: Any, part: Any) -> Any:
-    """Write the products of the queries asking[part] and the points codes[tile] to out[part]."""
+def products(_: Any, codes: Any, first_sums: Any, tile: Any, query_codes: Any, out: Any, part: Any) -> Any:
+    """Write the products of the queries query_codes[part] and the points codes[tile] to out[part]."""
 
     def emit(e: Emitter) -> None:
         b, index, own = e.builder, e.scalar(2), e.scalar(5)
@@ -179,7 +179,7 @@ def products(_: Any, codes: Any, first_sums: Any, tile: Any, asking: Any, out: A
         results = e.pointer(4, b.mul(own, _I64(QUERIES * TILE)))
         emit_products(b, MULTIPLIER, points, sums, queries, b.udiv(tile_bytes, _I64(TILE)), results)
 
-    return emitted(types.void, (codes, first_sums, tile, asking, out, part), emit)
+    return emitted(types.void, (codes, first_sums, tile, query_codes, out, part), emit)
 
 
 @intrinsic

@@ -98,11 +98,11 @@ def _accept(
     for q in range(start, stop):
         for entry in range(uint64(starts[q]), uint64(starts[q + 1])):
             if values[entry] < distances[q, k - 1]:
-                is_known, offered = False, columns[entry]
+                is_known, candidate = False, columns[entry]
                 for place in range(uint64(k)):
-                    is_known |= indices[uint64(q), place] == offered
+                    is_known |= indices[uint64(q), place] == candidate
                 if not is_known:
-                    _insert(distances, indices, q, k - 1, values[entry], offered)
+                    _insert(distances, indices, q, k - 1, values[entry], candidate)
 
 
 def rank(threads: int, queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> Nearest:
@@ -122,9 +122,9 @@ def rank(threads: int, queries: Tensor, points: Tensor, candidates: Tensor, powe
     return found
 
 
-def accept(threads: int, nearest: Nearest, offers: SparseRows) -> Nearest:
+def accept(threads: int, nearest: Nearest, reverse: SparseRows) -> Nearest:
     """See `kernels.plain.scan.accept`."""
     m, k = nearest.indices.shape
-    arrays = (each.numpy() for each in (offers.starts, offers.columns, offers.values, *nearest))
+    arrays = (each.numpy() for each in (reverse.starts, reverse.columns, reverse.values, *nearest))
     _accept(threads, m, k * k / 4, *arrays)
     return nearest

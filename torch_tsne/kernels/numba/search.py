@@ -32,7 +32,7 @@ from torch_tsne.utils.tensors import CPU
 Array = Any
 LANES, ONE = (0,) * GROUP, (0,)
 CHUNK = 256  # queries of one thread: enough to share each cell, while their shortlists stay in the second-level cache
-STRETCH_BYTES = 1 << 17  # of tiles, which stay there too while all of a chunk's queries meet them
+BATCH_BYTES = 1 << 17  # of tiles, which stay there too while all of a chunk's queries meet them
 SHORTLIST_BYTES = 1 << 24
 FIRST_PROBES = 2  # the nearest cells go first, so that few points of the others are under the limit
 # Measured on both kinds of tile: with fewer features, rounding a query for each cell costs more than it saves.
@@ -92,11 +92,9 @@ def _pack_rounded(
 
 
 @helper
-def _subtract(
-    queries: Array, asking: Any, tiles: Array, tile: int, largest: Any, out: Array, at: int
-) -> None:
+def _subtract(queries: Array, four: Any, tiles: Array, tile: int, largest: Any, out: Array, at: int) -> None:
     """Write the keys between four queries and a tile of floats from out.flat[at]."""
-    d, (qa, qb, qc, qe) = queries.shape[1], asking
+    d, (qa, qb, qc, qe) = queries.shape[1], four
     for half in range(0, TILE, GROUP):
         a = b = c = e = zeros(queries, LANES, ONE)
         for axis in range(uint64(d)):
@@ -112,25 +110,25 @@ def _subtract(
 
 
 @helper
-def _meet(
-    part: int, asking: Any, count: int, cell: int, first: int, last: int, queries: Array, own: Array,
+def _score(
+    part: int, four: Any, count: int, cell: int, first: int, last: int, queries: Array, own: Array,
     labels: Array, tiles: Any, largest: Any, rounded: Any, scratch: Any, lists: Any, k: int,
 ) -> None:  # fmt: skip
-    """Offer the tiles from first to last, all of one cell, to the first `count` of four queries."""
+    """Score the tiles from first to last, all of one cell, for the first `count` of four queries."""
     (scores, query_codes, query_facts), (keys, names, sizes, limits) = scratch, lists
     if rounded is not None:
         for slot in range(count):
             at = (part * QUERIES + slot) * query_codes.shape[2]
             query_facts[part, slot], query_facts[part, QUERIES + slot] = round_offset(
-                queries, asking[slot], rounded[4], cell, LARGEST_QUERY, BIAS, query_codes, at
+                queries, four[slot], rounded[4], cell, LARGEST_QUERY, BIAS, query_codes, at
             )
     for tile in range(first, last):
         if tiles is not None:
-            _subtract(queries, asking, tiles, tile, largest, scores, part * QUERIES * TILE)
+            _subtract(queries, four, tiles, tile, largest, scores, part * QUERIES * TILE)
         if rounded is not None:
             products(rounded[0], rounded[1], tile, query_codes, scores, part)
         for slot in range(count):
-            q, at, under = uint64(asking[slot]), (part * QUERIES + slot) * TILE, 0
+            q, at, under = uint64(four[slot]), (part * QUERIES + slot) * TILE, 0
             for half in range(0, TILE, GROUP):
                 some = load(scores, at + half, LANES)
                 if rounded is not None:
@@ -148,17 +146,17 @@ def _meet(
                     keys[q, uint64(size)], names[q, uint64(size)] = scores[uint64(at + place)], name
                     size += name != itself
                 if size > 2 * k + TILE // 2 or (size > k + k // 4 and limits[q] == math.inf):
-                    size, limits[q] = shorten(keys, names, asking[slot], size, k, k + k // 8)
+                    size, limits[q] = shorten(keys, names, four[slot], size, k, k + k // 8)
                 sizes[q] = size
 
 
 @Loop
 def _scan(
     start: int, stop: int, chunk: int, queries: Array, own: Array, probes: Array, labels: Array,
-    tile_starts: Array, stretch: int, tiles: Any, largest: Any, rounded: Any, links: Array, heads: Array,
+    tile_starts: Array, batch: int, tiles: Any, largest: Any, rounded: Any, links: Array, heads: Array,
     scratch: Any, lists: Any, k: int,
 ) -> None:  # fmt: skip
-    """Scan chunks of queries. `heads` (chunks, cells) and `links` (probes, queries) list who asks for each cell."""
+    """Scan chunks of queries. `heads` (chunks, cells) and `links` (probes, queries) list each cell's queries."""
     _, _, sizes, limits = lists
     for part in range(start, stop):
         low, high = part * chunk, min((part + 1) * chunk, len(queries))
@@ -175,15 +173,15 @@ def _scan(
                         links[q, rank], heads[part, cell] = heads[part, cell], q << 32 | rank
             for cell in range(heads.shape[1]):
                 end = tile_starts[cell + 1] if heads[part, cell] >= 0 else 0
-                for first in range(tile_starts[cell], end, stretch):
+                for first in range(tile_starts[cell], end, batch):
                     a = heads[part, cell]
                     while a >= 0:
                         b = links[a >> 32, a & 0xFFFFFFFF]
                         c = links[b >> 32, b & 0xFFFFFFFF] if b >= 0 else b
                         e = links[c >> 32, c & 0xFFFFFFFF] if c >= 0 else c
-                        asking = a >> 32, max(a, b) >> 32, max(a, c) >> 32, max(a, e) >> 32
-                        _meet(
-                            part, asking, 1 + (b >= 0) + (c >= 0) + (e >= 0), cell, first, min(first + stretch, end),
+                        four = a >> 32, max(a, b) >> 32, max(a, c) >> 32, max(a, e) >> 32
+                        _score(
+                            part, four, 1 + (b >= 0) + (c >= 0) + (e >= 0), cell, first, min(first + batch, end),
                             queries, own, labels, tiles, largest, rounded, scratch, lists, k,
                         )  # fmt: skip
                         a = links[e >> 32, e & 0xFFFFFFFF] if e >= 0 else e
@@ -227,12 +225,12 @@ class TiledScan:
         m, d = queries.shape
         found = Nearest(queries.new_empty(m, k), torch.empty(m, k, dtype=torch.int32, device=CPU))
         skipped = np.full(m, -1, np.int64) if own is None else own.long().contiguous().numpy()
-        asking = queries.contiguous().numpy(), skipped, probes.int().contiguous().numpy()
-        real, cells, length = asking[0].dtype, len(self.tile_starts) - 1, capacity(k, TILE)
+        arrays = queries.contiguous().numpy(), skipped, probes.int().contiguous().numpy()
+        real, cells, length = arrays[0].dtype, len(self.tile_starts) - 1, capacity(k, TILE)
         block = max(1, min(m, max(QUERIES, SHORTLIST_BYTES // (8 * length + 8 * probes.shape[1]))))
         chunk = max(QUERIES, min(CHUNK, block // (8 * self.threads)) // QUERIES * QUERIES)
         chunks, point_bytes = -(-block // chunk), d * (1 if self.is_rounded else real.itemsize)
-        stretch = max(8 if self.is_rounded else 1, STRETCH_BYTES // (TILE * point_bytes))
+        batch = max(8 if self.is_rounded else 1, BATCH_BYTES // (TILE * point_bytes))
         scratch = (
             np.empty(chunks * QUERIES * TILE, real),
             np.zeros((chunks, QUERIES, self.width + 2 * GROUP), np.uint8),
@@ -240,14 +238,14 @@ class TiledScan:
         )
         lists = _empty(real, block, length), _empty(np.int32, block, length), np.empty(block, np.int64)
         state = (
-            *(self.labels, self.tile_starts, stretch, self.tiles, norm_kind(self.power), self.rounded),
+            *(self.labels, self.tile_starts, batch, self.tiles, norm_kind(self.power), self.rounded),
             *(np.empty((block, probes.shape[1]), np.int64), np.empty((chunks, cells), np.int64), scratch),
             (*lists, np.empty(block, real)),
         )
         work = chunk * (probes.shape[1] * len(self.labels) / max(1, cells) * (1 + point_bytes / 64) + 50 * k)
         for start in range(0, m, block):
             rows = slice(start, start + block)
-            inputs = [each[rows] for each in asking]
+            inputs = [each[rows] for each in arrays]
             _scan(self.threads, -(-len(inputs[0]) // chunk), work, chunk, *inputs, *state, k)
             smallest(self.threads, *lists, Nearest(*(part[rows] for part in found)))
         if self.power == 2:

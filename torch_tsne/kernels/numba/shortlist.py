@@ -75,7 +75,7 @@ def _write_sorted(keys: Array, names: Array, row: int, size: int, out_keys: Arra
         for other in range(block):
             before -= where(some < keys[q, uint64(other)], one, 0)
         for other in range(block, min(block + GROUP, size)):
-            key, is_later = keys[q, uint64(other)], lane_between(other - block + 1, GROUP)
+            key, is_later = keys[q, uint64(other)], lane_between(other - block + 1, GROUP, LANES)
             before += where(is_later, where(some < key, 0, one), where(key < some, one, 0))
         for other in range(block + GROUP, size):
             before += where(keys[q, uint64(other)] < some, one, 0)
@@ -104,7 +104,7 @@ def _finish(
 def smallest(threads: int, keys: Array, names: Array, sizes: Array, out: Nearest) -> None:
     """Fill `out` with each row's smallest keys, ascending, and their names; then with infinity and −1.
 
-    Row q holds sizes[q] entries, and has room for GROUP more keys.
+    Row q holds sizes[q] entries, and has space for GROUP more keys.
     """
     m, k = out.indices.shape
     _finish(

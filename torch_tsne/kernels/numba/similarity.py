@@ -7,8 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from torch_tsne.kernels.numba.compiling import helper
 from torch_tsne.kernels.numba.lanes import Emitter, Lanes, emitted, squared_length, where
-from torch_tsne.kernels.numba.threads import helper
 
 LOWEST_EXPONENT = -60.0  # below it, exp is flushed to zero: subnormal numbers are very slow
 

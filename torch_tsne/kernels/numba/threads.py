@@ -15,19 +15,18 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 import torch_tsne.kernels.numba.pool as pool  # in this form, `digest` leaves it out: loops only hold its address
-from torch_tsne.kernels.numba.compiling import digest, manage
-from torch_tsne.kernels.numba.pipeline import OPTIONS, Pipeline, call, helper, part
+from torch_tsne.kernels.numba.caching import digest, manage
+from torch_tsne.kernels.numba.compiling import OPTIONS, Pipeline, call, helper
 from torch_tsne.utils.parallel import is_sharing
 
-__all__ = ["Loop", "helper", "recorder", "team_of"]
+__all__ = ["Loop", "helper", "recording", "team_of"]
 
-BATCH_WORK = 2e8  # a thread's pairs or entries between two returns to Python, which is when Ctrl-C is heard
+BATCH_WORK = 2e8  # a thread's pairs or entries between two returns to Python, which is when Ctrl-C is noticed
 CHUNK_WORK = 1e4  # enough to hide the cost of claiming a chunk
 CHUNKS_PER_THREAD = 24
-# While set, loops are not run: it gets each one's compiled entry, threads, start, stop, chunk and arguments.
-recorder: ContextVar[Callable[..., None] | None] = ContextVar("recorder", default=None)
+# While set, this list gains each call of a loop: its compiled entry, its threads and the rest of its job.
+recording: ContextVar[list[Any] | None] = ContextVar("recording", default=None)
 
-_OPTIONS: dict[str, Any] = {**OPTIONS, "no_cfunc_wrapper": True}
 _LOOPS: dict[str, Any] = {}
 
 
@@ -44,7 +43,7 @@ def _run_team(typing: Any, key: Any, job: Any) -> Any:
     """
     if not isinstance(key, types.StringLiteral):
         return None
-    loop = part(_LOOPS[key.literal_value], (types.int64, types.int64, *job[6]), "noinline")
+    loop, kinds = _LOOPS[key.literal_value], (types.int64, types.int64, *job[6])
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         shared = cgutils.alloca_once_value(builder, values[1])
@@ -63,17 +62,17 @@ def _run_team(typing: Any, key: Any, job: Any) -> Any:
         inner.position_at_end(work)
         end = inner.add(start, chunk)
         end = inner.select(inner.icmp_signed("<", end, stop), end, stop)
-        call(context, inner, loop, [start, end, *cgutils.unpack_tuple(inner, arguments, len(job[6]))])
+        call(context, inner, loop, kinds, [start, end, *cgutils.unpack_tuple(inner, arguments)], inline=False)
         inner.branch(claim)
         inner.position_at_end(done)
         inner.ret_void()
 
-        share, board, workers = (builder.extract_value(values[1], place) for place in range(3))
+        share, pool_state, workers = (builder.extract_value(values[1], place) for place in range(3))
         with builder.if_else(cgutils.is_null(builder, share)) as (alone, together):
             with alone:
                 builder.call(task, [shared])
             with together:
-                words = [board, workers, task, shared, board.type(context.get_abi_sizeof(values[1].type))]
+                words = [pool_state, workers, task, shared]
                 kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
                 builder.call(builder.inttoptr(share, kind.as_pointer()), words)
         return context.get_dummy_value()
@@ -92,7 +91,7 @@ class Loop:
             _run_team(key, job)
 
         entry.__qualname__ = f"{function.__name__}_{digest(function.__module__)}"
-        self._entry = numba.njit(entry, nogil=True, pipeline_class=Pipeline, **_OPTIONS)
+        self._entry = numba.njit(entry, nogil=True, pipeline_class=Pipeline, **OPTIONS)
         manage(self._entry, function)
 
     def __call__(self, threads: int, count: int, work: float, *arguments: Any, least: int = 1) -> None:
@@ -106,8 +105,7 @@ class Loop:
         batch = chunk * threads * max(1, int(BATCH_WORK / (work * chunk + 1)))
         for start in range(0, count, batch):
             stop = min(start + batch, count)
-            wanted = min(threads, -(-(stop - start) // chunk))
-            if (record := recorder.get()) is None:
-                self._entry(*team_of(wanted), start, stop, chunk, arguments)
-            else:
-                record(self._entry, wanted, start, stop, chunk, arguments)
+            wanted, job = min(threads, -(-(stop - start) // chunk)), (start, stop, chunk, arguments)
+            self._entry(*team_of(wanted), *job)
+            if (calls := recording.get()) is not None:
+                calls.append((self._entry, wanted, job))

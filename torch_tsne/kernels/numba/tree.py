@@ -54,7 +54,7 @@ def halve(
 ) -> None:
     """Order each run so that its first half lies before the rest along its long direction.
 
-    `vectors` has room for three of each run. A key is a point's place along that direction, then its index.
+    `vectors` is scratch, three for each run. A key is a point's place along that direction, then its index.
     """
     d, zero = len(axes), y.dtype.type(0)
     for run in range(start, stop):
@@ -102,11 +102,11 @@ def measure(
     d, zero = len(axes), centres.dtype.type(0)
     for k in range(start, stop):
         node, low, high = uint64(base + k), k * size, min(k * size + size, n)
-        eldest = below + k * BRANCHES
+        first_child = below + k * BRANCHES
         mass[node] = high - low
         for axis in range(d):
             total = zero
-            for child in range(uint64(eldest), uint64(min(eldest + BRANCHES, base))):
+            for child in range(uint64(first_child), uint64(min(first_child + BRANCHES, base))):
                 total += mass[child] * centres[child, axis]
             centres[node, axis] = total / mass[node]
         squares, most = 0.0, zero
@@ -122,7 +122,7 @@ def measure(
 
 
 @intrinsic
-def _room(_: Any) -> Any:
+def _queues(_: Any) -> Any:
     """Return the address of a queue and its length for each level, on the stack."""
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
@@ -137,7 +137,7 @@ def walk(
     blur: Array, starts: Array, force: Array, z: Array,
 ) -> None:  # fmt: skip
     """A level's nodes are met in batches, with no branch on whether one opens: it would often be mispredicted."""
-    top, queues, lengths = len(starts) - 2, _room(), LEVELS * QUEUE
+    top, queues, lengths = len(starts) - 2, _queues(), LEVELS * QUEUE
     for row in range(start, stop, GROUP):
         i, end = first + row, first + min(row + GROUP, stop)
         here = points_from(y, i, end, axes)
@@ -153,10 +153,10 @@ def walk(
             own, more_own = i >> shift, (end - 1 >> shift) - (i >> shift)
             below = opened = (level - 1) * QUEUE
             for place in range(level * QUEUE + left, level * QUEUE + waiting):
-                eldest = queues[place] * BRANCHES
-                for k in range(eldest, min(eldest + BRANCHES, count)):
+                first_child = queues[place] * BRANCHES
+                for k in range(first_child, min(first_child + BRANCHES, count)):
                     node = uint64(base + k)
-                    offset = here - point(centres, node, axes)
+                    offset = here - point(centres, node, LANES, axes)
                     s = squared_length(offset)
                     holds, taken = uint64(k - own) <= uint64(more_own), y.dtype.type(1)
                     if level:
@@ -168,7 +168,9 @@ def walk(
                     w = weight(s, dof) * taken
                     push += w * slope(s, dof) * offset
                     if holds and taken:
-                        inside = lane_between(max((k << shift) - i, 0), min((k + 1 << shift) - i, GROUP))
+                        inside = lane_between(
+                            max((k << shift) - i, 0), min((k + 1 << shift) - i, GROUP), LANES
+                        )
                         w = where(inside, w - 1, w)
                     sums += w
             if level:

@@ -18,7 +18,7 @@ class Kernels:
 
     name = "torch"
 
-    searcher = staticmethod(search.searcher)
+    searcher: Callable[..., search.Search] = staticmethod(search.ProductSearch)
     scan_cells = staticmethod(scan.scan_cells)
     rank = staticmethod(scan.rank)
     accept = staticmethod(scan.accept)

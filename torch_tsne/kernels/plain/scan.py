@@ -20,14 +20,14 @@ from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.pieces import ceil_divide
 from torch_tsne.utils.tensors import indices, pairwise_norms, take_rows, zero_padded
 
-ASKERS = 32  # queries in a group, which meets ...
+QUERIES = 32  # queries in a group, which meets ...
 TILE = 64  # ... this many members at a time
 MOST_PADDING = 2  # scores that are filled, for each one that is needed, ...
 FEW_SCORES = 1 << 23  # ... unless they are so few that sorting the queries would cost more
 
 
 class _Visits(NamedTuple):
-    """The (query, cell) pairs, sorted by cell. A cell's are cut into groups of up to ASKERS."""
+    """The (query, cell) pairs, sorted by cell. A cell's are cut into groups of up to QUERIES."""
 
     query: Tensor  # (pairs,)
     place: Tensor  # (pairs,) where in the flat scores the cell's members begin
@@ -47,10 +47,10 @@ def _visits(probes: Tensor, places: Tensor, cells: int) -> _Visits:
     cell, pair = torch.where(probes < 0, cells, probes).flatten().sort(stable=True)
     bounds = torch.searchsorted(cell, indices(range(cells + 1), cell.device))
     group_cell, number = _enumerated(
-        ceil_divide(bounds.diff(), ASKERS), len(pair) // ASKERS + min(cells, len(pair))
+        ceil_divide(bounds.diff(), QUERIES), len(pair) // QUERIES + min(cells, len(pair))
     )
     query = indices(range(len(probes)), cell.device)[:, None].expand_as(probes).flatten()
-    first, end = take_rows(bounds, group_cell) + number * ASKERS, take_rows(bounds, group_cell + 1)
+    first, end = take_rows(bounds, group_cell) + number * QUERIES, take_rows(bounds, group_cell + 1)
     return _Visits(take_rows(query, pair), take_rows(places.flatten(), pair), group_cell, first, end)
 
 
@@ -130,7 +130,7 @@ def _score(scores: Tensor, queries: Tensor, own: Tensor, visits: _Visits, scan: 
     points, members, _, centres = scan.partition
     tiles = ceil_divide(take_rows(scan.sizes, visits.cell), TILE) * (visits.first < visits.end)
     groups, numbers = _enumerated(tiles, int(tiles.sum()))
-    slots, columns = (indices(range(size), queries.device) for size in (ASKERS, TILE))
+    slots, columns = (indices(range(size), queries.device) for size in (QUERIES, TILE))
 
     def block(start: int, stop: int) -> None:
         cell, first, end = (take_rows(part, groups[start:stop])[:, None] for part in visits[2:])
@@ -148,7 +148,10 @@ def _score(scores: Tensor, queries: Tensor, own: Tensor, visits: _Visits, scan: 
         scores[torch.where(counts, place[:, :, None] + column[:, None, :], len(scores) - 1)] = distances
 
     in_parallel_blocks(
-        range(len(groups)), 2 * (ASKERS + TILE) * points[0].nbytes + 24 * ASKERS * TILE, queries.device, block
+        range(len(groups)),
+        2 * (QUERIES + TILE) * points[0].nbytes + 24 * QUERIES * TILE,
+        queries.device,
+        block,
     )
 
 
@@ -172,18 +175,20 @@ def rank(queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> N
     return joined(in_parallel_blocks(range(len(queries)), row_bytes, queries.device, block))
 
 
-def accept(nearest: Nearest, offers: SparseRows) -> Nearest:
-    """Return the k nearest of each row's neighbours and of the points that are offered to it with their distances.
+def accept(nearest: Nearest, reverse: SparseRows) -> Nearest:
+    """Return the k nearest of each row's neighbours and its reverse neighbours, which come with their distances.
 
-    An offered point may be a neighbour already. `nearest` may be overwritten.
+    A reverse neighbour may be a neighbour already. `nearest` may be overwritten.
     """
-    (m, k), bounds = nearest.indices.shape, offers.starts.cpu()  # one read-back, however many blocks
+    (m, k), bounds = nearest.indices.shape, reverse.starts.cpu()  # one read-back, however many blocks
 
     def block(start: int, stop: int) -> None:
         distances, names = (part[start:stop] for part in nearest)
         entries, device = slice(int(bounds[start]), int(bounds[stop])), names.device
         part = SparseRows(
-            offers.starts[start : stop + 1] - entries.start, offers.columns[entries], offers.values[entries]
+            reverse.starts[start : stop + 1] - entries.start,
+            reverse.columns[entries],
+            reverse.values[entries],
         )
         row, firsts = part.entry_rows(), indices(range(stop - start), device) * 2**32
         known, wanted = (

@@ -17,7 +17,7 @@ from torch_tsne.utils.tensors import CPU, pairwise_norms, spaced, take_rows
 SPARE = 16  # candidates beyond k, as a margin for the product's rounding
 SAFETY = 4  # the margin must be this many times the largest rounding error seen in the row
 TIE = 32  # squared distances within this many roundings of each other are tied, and either may be taken
-RECENTRINGS = 4  # tries with a nearer centre, before doubtful rows are searched by subtraction alone
+RECENTRINGS = 4  # tries with a nearer centre, before uncertain rows are searched by subtraction alone
 
 
 class Search(Protocol):
@@ -28,13 +28,11 @@ class Search(Protocol):
 Scanner = Callable[[Partition, float, bool], Scan]
 
 
-def searcher(points: Tensor, power: float) -> Search:
-    """Return a search among points (n, d) in the `power`-norm: 1, 2 or infinity."""
-    return ProductSearch(points, power)
-
-
 class ProductSearch:
-    """A `Search`. Where no product serves, it subtracts: by a backend's `scanner`, if it has one."""
+    """A `Search` among points (n, d) in the `power`-norm: 1, 2 or infinity.
+
+    Where no product serves, it subtracts: by a backend's `scanner`, if it has one.
+    """
 
     def __init__(self, points: Tensor, power: float, scanner: Scanner | None = None) -> None:
         self.points, self.power, self.scanner = points, power, scanner
@@ -93,8 +91,8 @@ class ProductSearch:
         farthest = found.distances[:, -1].square()
         error = (scores - distances.square()).abs().amax(dim=1)
         margin = scores[:, -1] - farthest * (1 - TIE * torch.finfo(scores.dtype).eps)
-        doubtful = ((margin < SAFETY * error) & (farthest > 0)).nonzero()[:, 0]
-        if len(doubtful):
-            again = self._nearest(queries[doubtful], k, own[doubtful], attempt + 1)
-            found.distances[doubtful], found.indices[doubtful] = again
+        uncertain = ((margin < SAFETY * error) & (farthest > 0)).nonzero()[:, 0]
+        if len(uncertain):
+            again = self._nearest(queries[uncertain], k, own[uncertain], attempt + 1)
+            found.distances[uncertain], found.indices[uncertain] = again
         return found

@@ -13,9 +13,7 @@ import torch
 import triton
 import triton.language as tl
 
-
-class LaunchError(RuntimeError):
-    """Triton could not compile or start a kernel. Nothing was written."""
+from torch_tsne.kernels.backend import KernelError
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -33,7 +31,7 @@ def launch(function: Any, programs: tuple[int, ...], *arguments: Any, **constant
         with torch.cuda.device_of(arguments[0]):
             function[programs](*packed, **constants, enable_fp_fusion=True)  # Triton 3.9 warns if unset
     except Exception as error:  # from the compiler, the assembler, the C compiler or the driver
-        raise LaunchError(f"{type(error).__name__} in {function.__name__}: {error}") from error
+        raise KernelError(f"{type(error).__name__} in {function.__name__}: {error}") from error
 
 
 def _bits(value: float) -> int:

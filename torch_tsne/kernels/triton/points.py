@@ -12,7 +12,7 @@ from torch_tsne.kernels.layouts import Field
 
 
 def empty_field(y: Tensor, m: int) -> Field:
-    """Return room for what m points of the embedding y feel."""
+    """Return an unfilled Field for m points of the embedding y."""
     return Field(y.new_empty(m, y.shape[1]), y.new_empty(m))
 
 

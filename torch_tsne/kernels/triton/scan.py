@@ -18,7 +18,7 @@ from torch_tsne.kernels.partition import by_distance
 from torch_tsne.kernels.plain.scan import BatchedScan
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch
 
-ASKERS = 64  # visits per program, which meet ...
+VISITS = 64  # visits per program, which meet ...
 TILE = 64  # ... this many members at a time
 AXES = 16  # features that a product takes at once
 GAPS = tl.constexpr(4)  # features that are subtracted at once
@@ -152,16 +152,16 @@ def _scan(
     NORM: tl.constexpr,
     HALF: tl.constexpr,
     RUN: tl.constexpr,
-    ASKERS: tl.constexpr,
+    VISITS: tl.constexpr,
     TILE: tl.constexpr,
     AXES: tl.constexpr,
 ) -> None:
     """Write the scores: by products if the visits' `reaches` and the members' `lengths` are given."""
-    slot, share, d = block_indices(ASKERS), tl.program_id(1).to(tl.int64), runs * RUN
+    slot, share, d = block_indices(VISITS), tl.program_id(1).to(tl.int64), runs * RUN
     held = tl.minimum(slot, total - 1)
     cells, visit = tl.load(visited + held), tl.load(visits + held)
     query = visit.to(tl.int32) // count.to(tl.int32)
-    asking = queries + query.to(tl.int64) * d
+    query_rows = queries + query.to(tl.int64) * d
     last = tl.max(cells, 0)
     cell = tl.min(tl.where(cells < 0, last + 1, cells), 0)
     while cell <= last:
@@ -171,13 +171,13 @@ def _scan(
             column, left = tl.arange(0, TILE), (size - tile).to(tl.int32)
             names = tl.load(members + low + tile + column, mask=column < left, other=0)
             found = points + names * d
-            sums = tl.full([ASKERS, TILE], 0, scores.dtype.element_ty)
+            sums = tl.full([VISITS, TILE], 0, scores.dtype.element_ty)
             if lengths is not None:
                 reach = tl.load(reaches + held)[:, None]
                 length = tl.load(lengths + low + tile + column, mask=column < left, other=1)[None, :]
                 for first in range(0, d, AXES):
                     axis, rest = tl.arange(0, AXES), (d - first).to(tl.int32)
-                    a = _offsets(asking[:, None] + first, centre + first, axis[None, :], rest) * _inverse(
+                    a = _offsets(query_rows[:, None] + first, centre + first, axis[None, :], rest) * _inverse(
                         reach
                     )
                     b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest) * _inverse(
@@ -191,7 +191,7 @@ def _scan(
             else:
                 for first in range(0, d, GAPS):
                     axis, rest = tl.arange(0, GAPS)[:, None], (d - first).to(tl.int32)
-                    a = tl.load(asking[None, :] + first + axis, mask=axis < rest, other=0)
+                    a = tl.load(query_rows[None, :] + first + axis, mask=axis < rest, other=0)
                     b = tl.load(found[None, :] + first + axis, mask=axis < rest, other=0)
                     gaps = a[:, :, None] - b[:, None, :]
                     if NORM == "largest":
@@ -203,10 +203,10 @@ def _scan(
             )
             distances = tl.where(counts, tl.sqrt(sums) if NORM == "squares" else sums, float("inf"))
             row = scores + (query.to(tl.int64) * words + tl.load(begins + visit)) * WORD + tile
-            asks = ((cells == cell) & (slot < total))[:, None] & (column // WORD < (left + WORD - 1) // WORD)[
-                None, :
-            ]
-            tl.store(row[:, None] + column[None, :], distances, mask=asks)
+            visits_cell = ((cells == cell) & (slot < total))[:, None] & (
+                column // WORD < (left + WORD - 1) // WORD
+            )[None, :]
+            tl.store(row[:, None] + column[None, :], distances, mask=visits_cell)
         cell = tl.min(tl.where(cells > cell, cells, last + 1), 0)
 
 
@@ -296,14 +296,14 @@ def scan_cells(
         reaches, lengths = _offset_lengths(queries, visits, count, cells, scan), scan.cache["lengths"]
     launch(
         _scan,
-        (triton.cdiv(m * count, ASKERS), shares),
+        (triton.cdiv(m * count, VISITS), shares),
         *(scores, queries, own.contiguous(), cells, visits, begins),
         *(points, members, starts, centres, reaches, lengths),
         *(m * count, count, words, points.shape[1] // run, shares),
         NORM=_norm_name(scan.power),
         HALF=lengths is not None and multiplies_halves(points.device),
         RUN=run,
-        ASKERS=ASKERS,
+        VISITS=VISITS,
         TILE=TILE,
         AXES=AXES,
         num_warps=4 if lengths is not None and run > 1 else 8,  # the fewest that spill no register

@@ -78,18 +78,18 @@ def _walk(
         shift = tl.where(opens, shift - BITS, shift)
         start = tl.where(opens, start - ((n - 1) >> shift) - 1, start)
         # After a last child, go up to the largest node that starts at the next point.
-        climbs = taken & _is_eldest(low, shift, top_shift, BITS)
+        climbs = taken & _is_first_child(low, shift, top_shift, BITS)
         while tl.max(tl.max(climbs.to(tl.int32), 1), 0) > 0:
             start = tl.where(climbs, start + ((n - 1) >> shift) + 1, start)
             shift = tl.where(climbs, shift + BITS, shift)
-            climbs = climbs & _is_eldest(low, shift, top_shift, BITS)
+            climbs = climbs & _is_first_child(low, shift, top_shift, BITS)
     axes = first_axis + slot
     tl.store(force + row * D + axes, pushed, mask=(row < m) & (axes < D))
     tl.store(z + row, total, mask=row < tl.where(first_axis == 0, m, 0))
 
 
 @triton.jit
-def _is_eldest(low: tl.tensor, shift: tl.tensor, top_shift: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+def _is_first_child(low: tl.tensor, shift: tl.tensor, top_shift: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
     return (shift < top_shift) & ((low >> shift) & ((1 << BITS) - 1) == 0)
 
 
