@@ -57,7 +57,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, ImportError) and (package := _PACKAGES.get((error.name or "").partition(".")[0])):
         return (
             f"This needs {package}, which is missing. Run: pip install {package}. "
-            'For all that the command can use, run in the project\'s folder: pip install ".[cli]"'
+            'Or install all optional packages, from the project\'s folder: pip install ".[cli]"'
         ), 1
     if isinstance(error, MemoryError):
         return str(error).replace("Set pca_components", "Pass --pca 50") or "Out of memory.", 1

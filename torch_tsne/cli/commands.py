@@ -1,40 +1,17 @@
 """The commands: their flags, their help, and the checks that need no data."""
 
 import os
-import sys
-import warnings
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from torch_tsne import __version__
 from torch_tsne.cli import options
-from torch_tsne.cli.outputs import PICTURES, Outputs, check_outputs, unused_name
-
-if TYPE_CHECKING:
-    from torch_tsne.cli.jobs import Job
+from torch_tsne.cli.outputs import PICTURES, Outputs, unused_name
 
 _DEFAULT_SWEEP = [5.0, 30.0, 100.0]
-
-_plot_file = options.together(
-    click.option(
-        "--plot", metavar="FILE", help="A picture (.png, .svg, .pdf, .jpg), or a page to explore (.html)."
-    ),
-    options.images,
-)
-_map_files = options.together(
-    click.option(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help="The embedding: .csv, .tsv or .npy.  [default, if nothing else is written: INPUT_tsne.csv]",
-    ),
-    _plot_file,
-)
-_figure_file = click.option(
-    "--plot", "-o", "--output", metavar="FILE", help="The picture: .png, .svg, .pdf or .jpg."
-)
+_output = options.text("-o --output", "FILE", "The embedding: .csv, .tsv or .npy.  [default: INPUT_tsne.csv]")
+_figure_file = options.text("--plot -o --output", "FILE", "The picture: .png, .svg, .pdf or .jpg.")
 
 
 @click.group(
@@ -55,11 +32,10 @@ def torch_tsne(context: click.Context) -> None:
 
 
 @torch_tsne.command()
-@_map_files
-@click.option(
-    "--animate", metavar="FILE", help="An animation of the optimisation: .gif, or .mp4 with ffmpeg."
-)
-@click.option("--save-model", metavar="FILE", help="The model, for 'torch-tsne transform' and 'update'.")
+@_output
+@options.plot
+@options.text("--animate", "FILE", "An animation of the optimisation: .gif, or .mp4 with ffmpeg.")
+@options.text("--save-model", "FILE", "Save the model, for 'torch-tsne transform' and 'update'.")
 @options.reading
 @options.standardize
 @options.estimator(lists=["perplexity"])
@@ -70,13 +46,12 @@ def embed(
 ) -> None:
     """Embed the samples of INPUT.
 
-    INPUT is a file, several files, a folder of shards, - for standard input, or the built-in digits or
-    iris. A file is CSV or other delimited text, word vectors as text, JSON or JSON Lines, .arff, .xlsx,
-    .parquet, .feather, .arrow, .h5, .h5ad, .mtx, .npy, .npz, .pt or .safetensors, and may be compressed or
-    zipped. A folder from 10x Genomics is one input.
+    INPUT is a file, several files, a folder, - for standard input, or the built-in digits or iris. Files may
+    be CSV or other delimited text, word vectors, JSON, JSON Lines, .arff, .tab, .xlsx, .parquet, .feather,
+    .arrow, .h5, .h5ad, .mtx, .npy, .npz, .pt or .safetensors, also compressed, or a 10x Genomics folder.
 
     A table's features are its column of vectors, or else its numeric columns. The other columns are
-    carried into the output. Several perplexities are combined in one embedding.
+    copied to the output. Several perplexities are combined in one embedding.
 
     The last line gives two scores, for which 1 is best: how well each sample kept its 10 nearest
     neighbours (local), and how well the distances between all samples kept their order (global).
@@ -87,15 +62,15 @@ def embed(
         raise click.UsageError("--anchor-weight needs --anchors.")
     if not (output or plot or animate or save_model):
         output = unused_name(flags["path"][0], "_tsne.csv")
-    job = _job(flags, Outputs(output, plot, animate, save_model))
     from torch_tsne.cli import jobs
 
-    jobs.embed(job)
+    jobs.embed(jobs.Job.of(flags, Outputs(output, plot, animate, save_model)))
 
 
 @torch_tsne.command()
 @click.argument("model", type=click.Path(exists=True, dir_okay=False))
-@_map_files
+@_output
+@options.plot
 @options.reading
 @options.device
 @options.display
@@ -105,38 +80,38 @@ def transform(model: str, output: str | None, plot: str | None, **flags: Any) ->
     MODEL comes from 'torch-tsne embed --save-model'. INPUT is prepared as the first file was: the
     same columns, found by name, and the first file's means and scales.
 
-    The last column, novelty, is about 1 for a sample that is like the fitted ones, and larger the less it is.
+    The last column, novelty, is about 1 for a sample like the fitted ones, and larger for an unusual one.
     """
     if not (output or plot):
         output = unused_name(flags["path"][0], "_tsne.csv")
-    job = _job(flags, Outputs(output, plot), model)
     from torch_tsne.cli import jobs
 
-    jobs.transform(job, model)
+    jobs.transform(jobs.Job.of(flags, Outputs(output, plot), model), model)
 
 
 @torch_tsne.command()
 @click.argument("model", type=click.Path(exists=True, dir_okay=False))
-@click.option(
-    "-o", "--output", metavar="FILE", help="The whole embedding, old samples first: .csv, .tsv or .npy."
-)
-@_plot_file
-@click.option("--save-model", metavar="FILE", help="Where the grown model goes.  [default: over MODEL]")
+@options.text("-o --output", "FILE", "The whole embedding, old samples first: .csv, .tsv or .npy.")
+@options.plot
+@options.text("--save-model", "FILE", "Where to save the updated model.  [default: over MODEL]")
 @options.reading
 @options.device
 @options.display
 def update(model: str, output: str | None, plot: str | None, save_model: str | None, **flags: Any) -> None:
-    """Add the samples of INPUT to MODEL, whose own samples stay where they are.
+    """Add the samples of INPUT to MODEL, and keep its old samples near their places.
 
-    Unlike transform, this gives a kind of sample that is new a place of its own. INPUT is prepared as the
-    first file was. MODEL is replaced in one step, and stays as it was if anything fails.
+    Unlike transform, this lets a new kind of sample form its own cluster. INPUT is prepared as the first
+    file was. MODEL is overwritten, and stays as it was if anything fails.
     """
     destination = save_model or model
     replaces = os.path.exists(destination) and os.path.samefile(destination, model)
-    job = _job(flags, Outputs(output, plot, model=destination), None if replaces else model)
     from torch_tsne.cli import jobs
 
-    jobs.update(job, model, destination)
+    jobs.update(
+        jobs.Job.of(flags, Outputs(output, plot, model=destination), None if replaces else model),
+        model,
+        destination,
+    )
 
 
 @torch_tsne.command()
@@ -162,10 +137,12 @@ def sweep(plot: str | None, **flags: Any) -> None:
     if not grid and "perplexity" in given:
         raise click.UsageError("Nothing to sweep. Give a flag several values, as in --perplexity 5,30,100.")
     flags |= {name: values[0] for name, values in given.items() if name not in grid}
-    job = _job(flags, _figure(plot or unused_name(flags["path"][0], "_sweep.png")))
     from torch_tsne.cli import jobs
 
-    jobs.sweep(job, grid or {"perplexity": _DEFAULT_SWEEP})
+    jobs.sweep(
+        jobs.Job.of(flags, _figure(plot or unused_name(flags["path"][0], "_sweep.png"))),
+        grid or {"perplexity": _DEFAULT_SWEEP},
+    )
 
 
 @torch_tsne.command()
@@ -181,16 +158,13 @@ def compare(plot: str | None, **flags: Any) -> None:
     """
     if flags["metric"] == "precomputed":
         raise click.UsageError("PCA needs features, so compare cannot take --metric precomputed.")
-    job = _job(flags, _figure(plot or unused_name(flags["path"][0], "_compare.png")))
     from torch_tsne.cli import jobs
 
-    jobs.compare(job)
+    jobs.compare(jobs.Job.of(flags, _figure(plot or unused_name(flags["path"][0], "_compare.png"))))
 
 
 @torch_tsne.command()
-@click.option(
-    "--benchmark", is_flag=True, help="Also time each stage of a few fits, as a table to paste into a report."
-)
+@click.option("--benchmark", is_flag=True, help="Also time a few fits, and print a table for a bug report.")
 @options.debug
 def doctor(benchmark: bool) -> int:
     """Check this machine's devices and kernels."""
@@ -206,7 +180,7 @@ def doctor(benchmark: bool) -> int:
     "--dimensions",
     type=options.Several(click.IntRange(min=1)),
     default="2",
-    help="The dimensions of the embeddings, as in 2,3 (2 unless given).",
+    help="The dimensions to compile for, as in 2,3.  [default: 2]",
 )
 @options.debug
 def compile_kernels(n_components: list[int]) -> None:
@@ -222,38 +196,3 @@ def compile_kernels(n_components: list[int]) -> None:
 
 def _figure(plot: str) -> Outputs:
     return Outputs(plot=plot, plot_suffixes=PICTURES)
-
-
-def _job(flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "Job":
-    """Sort the flags into a job, once they and the outputs have passed their checks."""
-    from torch_tsne.cli.jobs import Job
-    from torch_tsne.cli.reading import Source
-    from torch_tsne.cli.reading.files import STDIN, find_files, names_beside
-    from torch_tsne.cli.reading.names import BUILT_IN
-    from torch_tsne.utils.progress import announcing
-
-    flags["path"], flags["more_paths"] = flags["path"][0], flags["path"][1:]
-    source = Source(**{field.name: flags.pop(field.name) for field in fields(Source) if field.name in flags})
-    missing, standardize = flags.pop("missing"), flags.pop("standardize", False)
-    title, progress, quiet = flags.pop("title"), flags.pop("progress"), flags.pop("quiet")
-    anchors = flags.pop("anchors", None)
-    if (outputs.plot or outputs.animation) and (flags.get("n_components") or 2) > 3:
-        raise click.UsageError(f"A picture has 1, 2 or 3 dimensions, not {flags['n_components']}.")
-    if source.images is not None and not outputs.plot:
-        raise click.UsageError(
-            "--images needs somewhere to show them. Add --plot map.html or --plot map.png."
-        )
-    if flags.get("metric") == "precomputed" and (missing or standardize):
-        raise click.UsageError("--missing and --standardize apply to features, not to precomputed distances.")
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they come again when the files are read
-        files = find_files([source.path, *source.more_paths], besides=source.side_files)
-    inputs = [file for file in (*files, model, anchors) if file and file not in (STDIN, *BUILT_IN)]
-    names = [path for file in files for path in names_beside(file)]
-    check_outputs(outputs, [*inputs, *names, *source.side_files])
-
-    parameters = {name: value for name, value in flags.items() if value is not None}
-    parameters["verbose"] = int(sys.stderr.isatty() and not quiet if progress is None else progress)
-    click.get_current_context().with_resource(announcing(not quiet, set(), file=sys.stdout))
-    return Job(source, outputs, parameters, missing, standardize, title, quiet, anchors)

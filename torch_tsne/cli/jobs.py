@@ -1,23 +1,27 @@
 """What each command does once its flags have passed their checks."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import click
 import numpy as np
 
 from torch_tsne.cli.guidance import read_anchors, target_of
 from torch_tsne.cli.models import SavedModel
-from torch_tsne.cli.outputs import PAGES, TABLES, Outputs, suffix
+from torch_tsne.cli.outputs import PAGES, TABLES, Outputs, check_outputs, suffix
 from torch_tsne.cli.preparation import Preparation, settle_missing, warn_if_one_column_decides
 from torch_tsne.cli.reading import Dataset, Source, read
 from torch_tsne.cli.reading.budget import reserve
+from torch_tsne.cli.reading.files import STDIN, find_files, names_beside
 from torch_tsne.cli.reading.formats.arrays import to_numpy
-from torch_tsne.cli.reading.names import counted
+from torch_tsne.cli.reading.names import BUILT_IN, counted
 from torch_tsne.cli.writing import check_plot, with_column, write_coordinates, write_figure, write_plot
-from torch_tsne.utils.progress import clock
+from torch_tsne.utils.progress import announcing, clock
+from torch_tsne.utils.warnings import warn
 
 _RECALL_NEIGHBORS = 10
 _RECALL_SAMPLES = 300, 2000  # fewest and most: standard errors of at most 0.03 and 0.011
@@ -39,6 +43,34 @@ class Job:
     title: str | None
     quiet: bool
     anchors: str | None = None
+
+    @classmethod
+    def of(cls, flags: dict[str, Any], outputs: Outputs, model: str | None = None) -> "Job":
+        """Sort the flags into a job, and check them and the outputs before any data is read."""
+        flags["path"], flags["more_paths"] = flags["path"][0], flags["path"][1:]
+        source = Source(**{each.name: flags.pop(each.name) for each in fields(Source) if each.name in flags})
+        own = {
+            name: flags.pop(name, None) for name in ("missing", "standardize", "title", "quiet", "anchors")
+        }
+        if (outputs.plot or outputs.animation) and (flags.get("n_components") or 2) > 3:
+            raise click.UsageError(f"A picture has 1, 2 or 3 dimensions, not {flags['n_components']}.")
+        if source.images is not None and not outputs.plot:
+            raise click.UsageError("--images needs --plot map.html or --plot map.png to show them.")
+        if flags.get("metric") == "precomputed" and (own["missing"] or own["standardize"]):
+            raise click.UsageError("--missing and --standardize do not apply to precomputed distances.")
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they come again when the files are read
+            files = find_files([source.path, *source.more_paths], besides=source.side_files)
+        inputs = [file for file in (*files, model, own["anchors"]) if file and file not in (STDIN, *BUILT_IN)]
+        inputs += [name for file in files for name in names_beside(file)]
+        check_outputs(outputs, [*inputs, *source.side_files])
+
+        progress = flags.pop("progress")
+        flags["verbose"] = int(sys.stderr.isatty() and not own["quiet"] if progress is None else progress)
+        click.get_current_context().with_resource(announcing(not own["quiet"], set(), file=sys.stdout))
+        parameters = {name: value for name, value in flags.items() if value is not None}
+        return cls(source, outputs, parameters, **own)
 
     def say(self, *lines: str) -> None:
         """Print lines, unless the job is quiet."""
@@ -127,9 +159,7 @@ def _new_samples(job: Job, saved: SavedModel) -> Iterator[Dataset]:
     """Read and prepare a model's new samples, and say what was read. The job's flags hold within the block."""
     model = saved.estimator
     if job.outputs.plot and model.n_components > 3:
-        raise ValueError(
-            f"A picture has 1, 2 or 3 dimensions, and the model's embedding has {model.n_components}."
-        )
+        raise ValueError(f"A picture has 1, 2 or 3 dimensions, and the model has {model.n_components}.")
     with _warnings_unless_it_fails():
         data, lines = saved.read(job.source, job.missing)
         if job.outputs.plot:
@@ -138,9 +168,7 @@ def _new_samples(job: Job, saved: SavedModel) -> Iterator[Dataset]:
     before = {name: getattr(model, name) for name in job.parameters}
     model.set_params(**job.parameters)
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "X does not have valid feature names"
-        )  # they were matched by `read`
+        warnings.filterwarnings("ignore", "X does not have valid feature names")  # `read` matched them
         yield data
     model.set_params(**before)
 
@@ -153,7 +181,7 @@ def _novelty(job: Job, saved: SavedModel, data: Dataset) -> list[str]:
         except ValueError as error:  # an old model of distances cannot tell, and can still place them
             if saved.estimator.metric != "precomputed":
                 raise
-            warnings.warn(str(error), stacklevel=1)
+            warn(str(error))
     return [""] * len(data.places)
 
 
@@ -173,12 +201,8 @@ def compare(job: Job) -> None:
 
     figure, qualities = compare_figure(data.X, data.labels, job.parameters)
     write_figure(job.outputs.paths[0], figure, job.title)
-    job.close(
-        *(
-            f"{method + ':':8}{', '.join(f'{name} {value:.3f}' for name, value in figures.items())}"
-            for method, figures in qualities.items()
-        )
-    )
+    lines = (", ".join(f"{name} {value:.3f}" for name, value in each.items()) for each in qualities.values())
+    job.close(*(f"{method + ':':8}{line}" for method, line in zip(qualities, lines, strict=True)))
 
 
 def _load(job: Job, is_guided: bool = False) -> tuple[Dataset, Preparation | None]:
@@ -211,19 +235,17 @@ def _warnings_unless_it_fails() -> Iterator[None]:
 
 
 def _if_searchable(X: Any) -> Any:
-    """Return the features, or None for a memory-mapped file that only its PCA made small enough to fit."""
+    """Return the features, or None for a memory-mapped file that is too large to search a second time."""
     try:
         reserve(_SEARCH_COPIES * 4 * X.size if isinstance(X, np.memmap) else 0, "searching the features")
     except MemoryError:
-        warnings.warn(
-            "The features do not fit in memory, so there are no scores or true neighbours.", stacklevel=1
-        )
+        warn("The features do not fit in memory, so there are no scores or true neighbours.")
         return None
     return X
 
 
 def _scores(X: Any, Y: np.ndarray, metric: str, device: str) -> str:
-    """Word a local and a global score of the embedding, each taken on some of the samples."""
+    """Return a local and a global score of the embedding as text. Each is measured on some of the samples."""
     from torch_tsne.quality import neighbor_recall, shepard_correlation
 
     if X is None or metric == "precomputed":

@@ -53,17 +53,12 @@ class SavedModel:
         model, width = self.estimator, self.estimator.n_features_in_
         preparation = Preparation(**self.extras["preparation"]) if self.extras.get("preparation") else None
         if missing and model.metric == "precomputed":
-            raise ValueError(
-                "--missing applies to features, and the model was fitted on precomputed distances."
-            )
+            raise ValueError("--missing does not apply to a model that was fitted on precomputed distances.")
         if preparation is None and missing == "mean":
-            raise ValueError(
-                "The model was not saved by this command, so it holds no means. Use --missing drop."
-            )
+            raise ValueError("The model was saved from Python, so it holds no means. Use --missing drop.")
         columns = tuple(preparation.columns if preparation else getattr(model, "feature_names_in_", ()))
-        data = read(
-            replace(source, model_columns=columns, model_labels=self.extras.get("labels"), model_width=width)
-        )
+        labels = self.extras.get("labels")
+        data = read(replace(source, model_columns=columns, model_labels=labels, model_width=width))
         if data.X.shape[1] != width:
             raise ValueError(
                 f"{source.name} has {counted(data.X.shape[1], 'feature')}, and the model was fitted on {width:,}."
@@ -85,7 +80,7 @@ class SavedModel:
 
         def joined(before: Any, after: Any, blank: str | None = "") -> np.ndarray:
             before = [blank] * n_old if before is None else before
-            after = [blank] * n_new if after is None else after
+            after = [blank] * n_new if after is None else after.astype(object)
             return np.fromiter([*before, *after], dtype=object)
 
         roles = {
@@ -108,10 +103,6 @@ class SavedModel:
             places=np.arange(n_old + n_new),
             id_name=id_name,
             label_name=label_name,
-            labels=None if label_name is None else joined(old.get("labels"), _plain(new.labels), None),
+            labels=None if label_name is None else joined(old.get("labels"), new.labels, None),
             images=None if new.images is None else joined(None, new.images, None),
         )
-
-
-def _plain(labels: np.ndarray | None) -> list | None:
-    return None if labels is None else labels.tolist()

@@ -9,46 +9,24 @@ import click
 
 Decorator = Callable[[Any], Any]
 SWEEPABLE = (
-    "perplexity",
-    "learning_rate",
-    "early_exaggeration",
-    "exaggeration",
-    "random_state",
-    "variant",
-    "dof",
-    "global_weight",
-    "target_weight",
-    "density_weight",
+    *("perplexity", "learning_rate", "early_exaggeration", "exaggeration", "random_state", "variant", "dof"),
+    *("global_weight", "target_weight", "density_weight"),
 )
 
 
-class Positive(click.ParamType):
-    """A finite number above zero, or one of a few words."""
+class Number(click.ParamType):
+    """A number that passes a test, or perhaps the word auto. Unlike click's ranges, it refuses NaN."""
 
     name = "number"
 
-    def __init__(self, *words: str) -> None:
-        self.words = words
+    def __init__(self, test: Callable[[float], bool], wanted: str, takes_auto: bool = False) -> None:
+        self.test, self.wanted, self.takes_auto = test, wanted, takes_auto
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        """Return the number or the word."""
-        if value in self.words:
-            return value
-        number = click.FLOAT.convert(value, param, ctx)
-        if not 0 < number < math.inf:
-            self.fail(f"{value} is not a finite number above 0.", param, ctx)
-        return number
-
-
-class Share(click.ParamType):
-    """A number from 0 up to 1, or auto."""
-
-    name = "number"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        """Return the number or the word."""
-        if value != "auto" and not 0 <= (value := click.FLOAT.convert(value, param, ctx)) < 1:
-            self.fail(f"{value} is not auto, or a number from 0 up to, but not including, 1.", param, ctx)
+        if not (self.takes_auto and value == "auto") and not self.test(
+            value := click.FLOAT(value, param, ctx)
+        ):
+            self.fail(f"{value} is not {self.wanted}.", param, ctx)
         return value
 
 
@@ -60,7 +38,6 @@ class Several(click.ParamType):
         self.name = f"{'name' if isinstance(item, click.Choice) else 'number'}[,...]"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list:
-        """Return the values as a list."""
         return [self.item.convert(part.strip(), param, ctx) for part in str(value).split(",")]
 
 
@@ -97,73 +74,42 @@ def _encoding(_: click.Context, __: click.Parameter, value: str | None) -> str |
         raise click.BadParameter(f"{value!r} is not an encoding. Examples: utf-8, cp1252, gbk.") from None
 
 
+def text(flags: str, metavar: str, help: str, **settings: Any) -> Decorator:
+    """Return a flag that takes text."""
+    return click.option(*flags.split(), metavar=metavar, help=help, **settings)
+
+
 reading = together(
     click.argument("path", metavar="INPUT...", nargs=-1, required=True),
-    click.option(
-        "--labels",
-        metavar="COLUMN_OR_FILE",
-        help="What to colour by: a column's name or position, an array in INPUT, FILE or FILE:COLUMN.",
-    ),
-    click.option("--id", metavar="COLUMN", help="The column that names the samples; never a feature."),
-    click.option(
-        "--columns",
-        metavar="A,B,...",
-        multiple=True,
-        help="Use only these columns as features: names, positions or patterns such as 'pixel*'.",
-    ),
-    click.option(
-        "--ignore",
-        metavar="A,B,...",
-        multiple=True,
-        help="Columns that are not features; they go into the output.",
-    ),
-    click.option(
-        "--missing",
-        type=click.Choice(["drop", "mean"]),
-        help="Drop the samples with missing values, or fill in each feature's mean.",
-    ),
-    click.option(
-        "--key", "--sheet", metavar="NAME", help="The array, obsm entry or sheet, in a file with several."
-    ),
+    text("--labels", "COLUMN_OR_FILE", "Colour by a column, an array in INPUT, FILE or FILE:COLUMN."),
+    text("--id", "COLUMN", "The column that names the samples. It is never a feature."),
+    text("--columns", "A,B,...", "The features: names, positions or patterns like 'pixel*'.", multiple=True),
+    text("--ignore", "A,B,...", "Columns to copy to the output and not use as features.", multiple=True),
+    click.option("--missing", type=click.Choice(["drop", "mean"]), help="What to do with missing values."),
+    text("--key --sheet", "NAME", "Which array, sheet or 10x feature type to read, if there are several."),
     click.option("--transpose", is_flag=True, help="The file has a sample in each column, not in each row."),
-    click.option("--flatten", is_flag=True, help="Make one sample of each item of an (n, h, w, ...) array."),
-    click.option(
-        "--delimiter",
-        metavar="CHAR",
-        callback=_delimiter,
-        help="What separates the columns: a character, 'tab' or 'space'.",
-    ),
-    click.option("--decimal", metavar="[point|comma]", callback=_decimal, help="The decimal mark."),
-    click.option(
-        "--encoding", metavar="NAME", callback=_encoding, help="The text encoding, such as cp1252 or gbk."
-    ),
-    click.option(
-        "--header-line", type=click.IntRange(min=0), metavar="N", help="The line of column names; 0 for none."
-    ),
+    click.option("--flatten", is_flag=True, help="Flatten each item of an (n, h, w, ...) array to one row."),
+    text("--delimiter", "CHAR", "The column separator: a character, 'tab' or 'space'.", callback=_delimiter),
+    text("--decimal", "[point|comma]", "The decimal mark.", callback=_decimal),
+    text("--encoding", "NAME", "The text encoding, such as cp1252 or gbk.", callback=_encoding),
+    text("--header-line", "N", "The line of column names; 0 for none.", type=click.IntRange(min=0)),
 )
 
 standardize = click.option("--standardize", is_flag=True, help="Scale each feature to mean 0 and variance 1.")
-device = click.option("--device", metavar="NAME", help="auto (the default), cpu, cuda, cuda:1, ...")
-
-debug = click.option("--debug", is_flag=True, expose_value=False, help="Show the traceback behind an error.")
-images = click.option(
-    "--images",
-    metavar="COLUMN_OR_PATH",
-    help="Each sample's image, for --plot: a column, a folder, an array in INPUT, FILE or FILE:NAME.",
+device = text("--device", "NAME", "auto (the default), cpu, cuda, cuda:1, ...")
+debug = click.option("--debug", is_flag=True, expose_value=False, help="Show the traceback of an error.")
+plot = together(
+    text("--plot", "FILE", "A picture (.png, .svg, .pdf, .jpg), or an interactive page (.html)."),
+    text("--images", "COLUMN_OR_PATH", "Images for --plot: a column, a folder, an array, FILE or FILE:NAME."),
 )
 
 anchors = together(
     click.option(
         "--anchors",
         type=click.Path(exists=True, dir_okay=False),
-        help="Keep samples where an earlier -o put them. They are matched by id, or else row by row.",
+        help="An earlier output of -o, to keep samples near their places. Matched by id, or else row by row.",
     ),
-    click.option(
-        "--anchor-weight",
-        type=click.FloatRange(min=0),
-        metavar="NUMBER",
-        help="How firmly anchors hold: 0 only starts there, and inf pins them.",
-    ),
+    text("--anchor-weight", "NUMBER", "From 0 (a start only) to inf (pinned).", type=click.FloatRange(min=0)),
 )
 
 display = together(
@@ -173,89 +119,48 @@ display = together(
     debug,
 )
 
+_COUNT, _WEIGHT = click.IntRange(min=1), click.FloatRange(0, 1)
+_POSITIVE = Number(lambda value: 0 < value < math.inf, "a finite number above 0")
+_RATE = Number(_POSITIVE.test, f"auto, or {_POSITIVE.wanted}", takes_auto=True)
+_SHARE = Number(lambda value: 0 <= value < 1, "auto, or at least 0 and below 1", takes_auto=True)
+# The flags, which end in the parameter's name; the type, or the choices; and the help.
+_PARAMETERS: list[tuple[str, Any, str]] = [
+    ("-d --n-components --dimensions n_components", _COUNT, "The embedding's dimensions.  [default: 2]"),
+    ("--perplexity", _POSITIVE, "About how many neighbours of each sample count.  [default: 30]"),
+    ("--pca pca_components", _COUNT, "Reduce the features to N principal components first."),
+    ("--metric", click.STRING, "The distance: euclidean, cosine, precomputed, or another of scikit-learn's."),
+    ("--seed random_state", click.IntRange(0, 2**32 - 1), "The random seed.  [default: 0]"),
+    ("--max-iter", _COUNT, "The number of iterations, including those of early exaggeration."),
+    ("--learning-rate", _RATE, "A number, or auto."),
+    ("--early-exaggeration", _POSITIVE, "Multiplies the attraction in the first iterations."),
+    ("--early-exaggeration-iter", click.IntRange(min=0), "How many iterations that lasts."),
+    ("--exaggeration", _POSITIVE, "Multiplies the attraction after that. Above 1, clusters are tighter."),
+    ("--global-weight", _SHARE, "How much to keep the global layout: auto, or 0 for textbook t-SNE."),
+    ("--target-weight", _WEIGHT, "How much the labels guide the fit. Try 0.5.  [default: 0]"),
+    ("--density-weight", _WEIGHT, "How much dense regions are drawn denser. Try 0.5.  [default: 0]"),
+    ("--init", "pca spectral random", "The initial embedding."),
+    ("--method", "auto exact fft barnes_hut", "How the repulsion is computed."),
+    ("--neighbors", "auto exact approximate", "How neighbours are searched."),
+    ("--variant", "tsne symmetric_sne sne", "t-SNE, or one of its predecessors with a Gaussian kernel."),
+    ("--dof", _POSITIVE, "The t kernel's degrees of freedom. Below 1 gives finer clusters."),
+    ("--backend", "auto torch numba triton", "The library that computes the gradient."),
+    ("--dtype", "float32 float64", "The floating-point type of the optimisation."),
+    ("--n-jobs", _COUNT, "The number of CPU threads."),
+]
+
 
 def estimator(lists: Collection[str]) -> Decorator:
-    """Return flags named after `TorchTSNE`'s parameters; those in `lists` take several values.
+    """Return the flags for `TorchTSNE`'s parameters. Those in `lists` take several values.
 
     A flag that is not given is None, which leaves the default to the estimator.
     """
 
-    def option(name: str, flags: str, kind: Any, text: str, **settings: Any) -> Decorator:
-        if name in lists:
-            kind = Several(kind)
-            settings.pop("metavar", None)
-        return click.option(*flags.split(), name, type=kind, help=text, **settings)
+    def option(flags: str, kind: Any, help: str) -> Decorator:
+        name = flags.split()[-1].lstrip("-").replace("-", "_")
+        kind = click.Choice(kind.split()) if isinstance(kind, str) else kind
+        kind = Several(kind) if name in lists else kind
+        metavar = {"integer range": "N", "float range": "NUMBER", "text": "NAME"}.get(kind.name)
+        default = 0 if name == "random_state" else None
+        return click.option(*flags.split(), type=kind, help=help, metavar=metavar, default=default)
 
-    def count(name: str, flags: str, text: str, lowest: int = 1) -> Decorator:
-        return option(name, flags, click.IntRange(min=lowest), text, metavar="N")
-
-    def choice(name: str, values: str, text: str) -> Decorator:
-        return option(name, f"--{name}", click.Choice(values.split()), text)
-
-    def weight(name: str, text: str) -> Decorator:
-        flag, text = f"--{name.replace('_', '-')}", f"From 0 (the default) to 1: {text}. Try 0.5."
-        return option(name, flag, click.FloatRange(0, 1), text, metavar="NUMBER")
-
-    seeds = click.IntRange(0, 2**32 - 1)
-    return together(
-        count(
-            "n_components",
-            "-d --n-components --dimensions",
-            "The dimensions of the embedding (2 unless given).",
-        ),
-        option(
-            "perplexity", "--perplexity", Positive(), "The effective number of neighbours (30 unless given)."
-        ),
-        count("pca_components", "--pca", "Reduce the features to N principal components first."),
-        option(
-            "metric",
-            "--metric",
-            str,
-            "The distance: euclidean, cosine, precomputed, or another of scikit-learn's.",
-            metavar="NAME",
-        ),
-        option(
-            "random_state", "--seed", seeds, "The random seed.", default=0, show_default=True, metavar="N"
-        ),
-        count("max_iter", "--max-iter", "The number of iterations, including those of early exaggeration."),
-        option("learning_rate", "--learning-rate", Positive("auto"), "The learning rate: a number, or auto."),
-        option(
-            "early_exaggeration",
-            "--early-exaggeration",
-            Positive(),
-            "The factor on the attraction in the first iterations.",
-        ),
-        count(
-            "early_exaggeration_iter",
-            "--early-exaggeration-iter",
-            "Iterations of early exaggeration.",
-            lowest=0,
-        ),
-        option(
-            "exaggeration",
-            "--exaggeration",
-            Positive(),
-            "The factor on the attraction after early exaggeration.",
-        ),
-        option(
-            "global_weight",
-            "--global-weight",
-            Share(),
-            "The share of the attraction that keeps the global layout: auto, or 0 for textbook t-SNE.",
-        ),
-        weight("target_weight", "let the labels guide the fit"),
-        weight("density_weight", "draw dense regions dense"),
-        choice("init", "pca spectral random", "The initial embedding."),
-        choice("method", "auto exact fft barnes_hut", "How the repulsion is computed."),
-        choice("neighbors", "auto exact approximate", "How neighbours are searched."),
-        choice(
-            "variant", "tsne symmetric_sne sne", "t-SNE, or one of its predecessors with a Gaussian kernel."
-        ),
-        option(
-            "dof", "--dof", Positive(), "The t kernel's degrees of freedom; below 1 gives finer clusters."
-        ),
-        choice("backend", "auto torch numba triton", "What computes the gradient."),
-        choice("dtype", "float32 float64", "The floating-point type of the optimisation."),
-        count("n_jobs", "--n-jobs", "The number of CPU threads."),
-        device,
-    )
+    return together(*(option(*each) for each in _PARAMETERS), device)

@@ -1,6 +1,5 @@
 """Missing values and standardisation: learnt from the first file, and repeated on later ones."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from torch_tsne.cli.reading import Dataset
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.names import FILE, counted
+from torch_tsne.utils.warnings import warn
 
 _BLOCK_VALUES = 2**22  # a memory-mapped input is visited in blocks of this size
 _DOMINANT_SHARE = 0.9
@@ -39,16 +39,11 @@ class Preparation:
         for _, block in _blocks(data.X):
             scaler.partial_fit(block.astype(np.float64))
         scales = scaler.scale_ * np.sqrt(scaler.n_samples_seen_ / data.X.shape[0] if missing else 1)
-        return cls(
-            columns=columns,
-            missing=missing,
-            means=scaler.mean_.tolist(),
-            scales=scales.tolist() if standardize else None,
-            centred=standardize and isinstance(data.X, np.ndarray),
-        )
+        centred = standardize and isinstance(data.X, np.ndarray)
+        return cls(columns, missing, scaler.mean_.tolist(), scales.tolist() if standardize else None, centred)
 
     def apply(self, X: Any, fill: bool = True) -> Any:
-        """Return X standardised if the first file was, and with means for missing values if they are to `fill`."""
+        """Return X standardised if the first file was, and with its means in place of missing values if `fill`."""
         if self.scales is None and not (fill and _find(X, np.isnan)[0].size):
             return X
         means = np.array(self.means)
@@ -117,11 +112,8 @@ def warn_if_one_column_decides(data: Dataset) -> None:
         variances = data.X[:: 1 + data.X.size // _BLOCK_VALUES].var(axis=0)
         share = variances.max() / variances.sum()
     if share > _DOMINANT_SHARE:
-        warnings.warn(
-            f"The {data.column(variances.argmax())} has {share:.0%} of the variance, so it decides the embedding. "
-            "--standardize gives every column the same weight.",
-            stacklevel=1,
-        )
+        column = data.column(variances.argmax())
+        warn(f"The {column} has {share:.0%} of the variance, so it decides the embedding. Try --standardize.")
 
 
 def _place(data: Dataset, row: int, column: int | None = None) -> str:

@@ -31,19 +31,7 @@ NEIGHBORS = 10  # in Isomap's graph and in every quality score
 def sweep_figure(X: Any, labels: Any, grid: dict[str, list[Any]], parameters: dict[str, Any]) -> Figure:
     """Draw one embedding for each value of one parameter, or each pair of values of two.
 
-    Parameters
-    ----------
-    X : array or sparse matrix of shape (n_samples, n_features)
-    labels : array of shape (n_samples,), or None
-    grid : dict
-        One or two of TorchTSNE's parameters, each with its values. Of two, the first runs down the
-        figure and the second across. A sweep of `random_state` starts at random unless `init` is given.
-    parameters : dict
-        TorchTSNE's other arguments.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
+    Of two, the first runs down the figure. A sweep of `random_state` starts at random unless `init` is given.
     """
     if not 1 <= len(grid) <= 2 or not all(grid.values()):
         raise ValueError(f"Cannot sweep {grid}. Give one or two parameters, each with at least one value.")
@@ -66,30 +54,15 @@ def sweep_figure(X: Any, labels: Any, grid: dict[str, list[Any]], parameters: di
 def compare_figure(
     X: Any, labels: Any, parameters: dict[str, Any]
 ) -> tuple[Figure, dict[str, dict[str, float]]]:
-    """Draw PCA, Isomap and t-SNE side by side, each with its quality scores.
+    """Draw PCA, Isomap and t-SNE side by side, and return the figure and each method's scores.
 
     Of more than `SAMPLE_ROWS` samples, Isomap embeds a seeded subset, and all three are scored on it.
-
-    Parameters
-    ----------
-    X : array or sparse matrix of shape (n_samples, n_features)
-    labels : array of shape (n_samples,), or None
-    parameters : dict
-        TorchTSNE's arguments. `n_components` and `pca_components` hold for all three methods, and the
-        scores are measured against the reduced features. `metric` also holds for Isomap and the scores.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-    scores : dict
-        For each method, its neighbour recall, its trustworthiness and, for classes, its label accuracy.
+    `pca_components` reduces the features for all three and for the scores, and `metric` holds for all but PCA.
     """
     _check_drawable(parameters)
     model = TorchTSNE(**parameters)
     if model.metric == "precomputed":
-        raise ValueError(
-            "PCA needs features, so precomputed distances cannot be compared. Give the features."
-        )
+        raise ValueError("PCA needs features, so precomputed distances cannot be compared.")
     matrix = as_matrix(X, min_rows=4)
     read = read_labels(labels, len(matrix))
     if model.pca_components is not None:
@@ -101,12 +74,8 @@ def compare_figure(
     linear = to_numpy(_project(matrix, model.n_components, model, centre_sparse=True).source)
     distances = _distances(sample, model)
     maps = {"PCA": linear, "Isomap": _isomap(distances, model), "t-SNE": Y}
-    scores = {
-        method: _score(
-            distances, points if method == "Isomap" else points[rows], read.take(rows), model.device
-        )
-        for method, points in maps.items()
-    }
+    scored = {**maps, "PCA": linear[rows], "t-SNE": Y[rows]}
+    scores = {name: _score(distances, each, read.take(rows), model.device) for name, each in scored.items()}
 
     titles = [
         f"{method}\n" + ", ".join(f"{name.split()[-1]} {value:.2f}" for name, value in figures.items())
@@ -140,9 +109,8 @@ def _distances(X: Any, model: TorchTSNE) -> np.ndarray:
     if not issparse(X) or metric.builtin not in ("chebyshev", "correlation"):
         return pairwise_distances(X, metric=metric.name, **(metric.params or {}))
     n = X.shape[0]  # scikit-learn refuses these two on sparse rows
-    found = find_neighbors(
-        Matrix(X), n - 1, metric, "exact", make_context(X, model.device, n_jobs=model.n_jobs)
-    )
+    context = make_context(X, model.device, n_jobs=model.n_jobs)
+    found = find_neighbors(Matrix(X), n - 1, metric, "exact", context)
     distances = np.zeros((n, n))
     np.put_along_axis(distances, to_numpy(found.indices), to_numpy(found.distances), axis=1)
     return distances
@@ -164,10 +132,8 @@ def _neighbors(X: Any) -> int:
 
 
 def _check_drawable(parameters: dict[str, Any]) -> None:
-    if parameters.get("n_components", 2) not in (1, 2, 3):
-        raise ValueError(
-            f"An embedding of {parameters['n_components']} dimensions cannot be drawn. Use 1, 2 or 3."
-        )
+    if (dimensions := parameters.get("n_components", 2)) not in (1, 2, 3):
+        raise ValueError(f"An embedding of {dimensions} dimensions cannot be drawn. Use 1, 2 or 3.")
 
 
 def _describe(name: str, value: Any) -> str:

@@ -58,5 +58,5 @@ def _traits(column: np.ndarray) -> tuple[bool, bool, bool]:
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
     is_counted = len(values) > 1 and values[0] in (0, 1) and values[-1] <= len(values)
     are_classes = 1 < len(values) <= len(column) / 3 and (len(values) <= _MOST_CLASSES or is_counted)
-    are_ids = len(column) >= 20 and len(values) > 0.9 * len(column)
+    are_ids = len(values) == len(column) >= 20 or len(values) > 0.9 * len(column) >= 100
     return are_classes, are_classes and counts.max() < 1.5 * counts.mean(), are_ids
