@@ -6,6 +6,7 @@ modes:
   transform  placing every seventh row on a map of the others, beside openTSNE
   answers    our first transform, and then transform and novelty of one row and of many
   refit      our warm start after a slight change of the rows, beside fits from nothing
+  series     our warm start over a network's epochs, and with a sliding class, merged classes and a fade into noise
   update     adding rows to our map, beside a fit of all
   clusters   five dimensions for HDBSCAN, beside UMAP
   guided     maps guided by all labels, a tenth and shuffled ones, and where new rows land on them, beside UMAP
@@ -16,6 +17,7 @@ modes:
 examples:
   python scripts/benchmark.py digits
   python scripts/benchmark.py mnist784 wordnet resnet --peers intelex UMAP --cache cache --out results
+  python scripts/benchmark.py mnist784 --peers UMAP --against ../another-checkout --repeats 7
   python scripts/benchmark.py mnist10k --data DIR --peers scikit-learn \\
       --set method=barnes_hut angle=0.5 max_iter=750 early_exaggeration_iter=250
 """
@@ -26,6 +28,7 @@ import json
 import platform
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -36,7 +39,7 @@ import numpy as np
 from scripts.benchmarking import display, scoring, sets
 from scripts.benchmarking.answers import measure_answers
 from scripts.benchmarking.contestants import OURS, PEERS, Entry
-from scripts.benchmarking.processes import Outcome
+from scripts.benchmarking.processes import Outcome, ratios
 from scripts.benchmarking.races import Race
 from scripts.benchmarking.startup import measure_startup
 from torch_tsne.utils.files import atomic_path
@@ -49,6 +52,7 @@ DEFAULT_PEERS = {
     "transform": ["openTSNE"],
     "answers": [],
     "refit": ["intelex"],
+    "series": [],
     "update": [],
     **{mode: ["UMAP"] for mode in UMAPS_MODES},
     "curve": CPU_PEERS,
@@ -59,6 +63,14 @@ def _count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1, and is {text}")
     return int(text)
+
+
+def _checkout(text: str) -> str:
+    if not Path(text, "torch_tsne", "__init__.py").is_file():
+        raise argparse.ArgumentTypeError(
+            f"{text} has no package torch_tsne. Give the top folder of a checkout."
+        )
+    return str(Path(text).resolve())
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -88,7 +100,20 @@ def _parser() -> argparse.ArgumentParser:
         choices=list(PEERS),
         help="with no name, none; default: those that suit the mode",
     )
-    add("--repeats", type=_count, default=1, help="report the run of median time out of this many")
+    add(
+        "--against",
+        nargs="+",
+        type=_checkout,
+        default=[],
+        metavar="DIR",
+        help="other checkouts of torch_tsne",
+    )
+    add(
+        "--repeats",
+        type=_count,
+        default=1,
+        help="rounds, in which all take turns and stay in memory; gives medians",
+    )
     add("--samples", type=_count, metavar="N", help="use N random rows of each input")
     add("--n-components", type=_count, help="default: 2, and 5 for clusters")
     add(
@@ -120,6 +145,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error(f"Of the peers, only UMAP takes part in --mode {options.mode}.")
     if options.mode == "transform" and set(options.peers or ()) - {"openTSNE"}:
         parser.error("Of the peers, only openTSNE has a transform.")
+    if options.mode == "series" and options.peers:
+        parser.error("No peer takes part in --mode series.")
+    if options.mode in ("busy", "answers", "startup") and options.against:
+        parser.error(f"--mode {options.mode} times only this checkout. Leave --against out.")
     if options.mode in ("curve", "startup") and len(options.inputs) > 1:
         parser.error(f"--mode {options.mode} takes one input.")
     if options.mode == "startup" and options.inputs != ["digits"]:
@@ -150,6 +179,7 @@ def _entries(options: argparse.Namespace) -> list[Entry]:
     entries = [
         Entry(OURS, options.n_components, options.threads, options.device, parameters=dict(options.set))
     ]
+    entries += [replace(entries[0], checkout=folder) for folder in options.against]
     for name in peers:
         if PEERS[name].is_installed():
             entries.append(Entry(name, options.n_components, options.threads))
@@ -178,7 +208,7 @@ def _race(name: str, entries: Sequence[Entry], options: argparse.Namespace) -> l
         outcomes = getattr(race, options.mode)()
     if options.mode != "curve" and "seconds" in outcomes[0].figures:
         for each in (each for each in outcomes[1:] if "seconds" in each.figures):
-            each.figures["ratio"] = each.figures["seconds"] / outcomes[0].figures["seconds"]
+            each.figures.update(ratios(each.figures, outcomes[0].figures))
     _report(Path(name).stem, outcomes, options)
     if options.mode == "curve" and any("kl" in each.figures for each in outcomes):
         display.plot_curves(outcomes, title, options.plot)

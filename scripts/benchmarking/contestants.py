@@ -4,6 +4,7 @@ import inspect
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,15 @@ class Entry:
     device: str = "cpu"
     steps: int | None = None  # None is our default, and PEER_STEPS for the peers
     parameters: dict[str, Any] = field(default_factory=dict)  # for TorchTSNE only
-    use: str = (
-        ""  # "clusters", "labels" or "density": each program takes the settings that it recommends for that
-    )
+    # "clusters", "labels" or "density": each program takes the settings that it recommends for that
+    use: str = ""
     busy_processes: int = 0  # that compete for the cores during the timed call
     torch_threads: int | None = None  # what torch is set to, in place of `n_jobs`
+    checkout: str | None = None  # the folder of another version of torch_tsne
+
+    @property
+    def label(self) -> str:
+        return self.name if self.checkout is None else f"{self.name} in {Path(self.checkout).name}"
 
 
 class Contestant:
@@ -148,6 +153,7 @@ class Ours(Contestant):
     """TorchTSNE."""
 
     module, distribution = "torch_tsne", OURS
+    restarts: int | None = None  # in the last call of `series`
 
     def warm_up(self, X: np.ndarray) -> None:
         # A large input takes routes that a small one would not choose, so they are asked for by name.
@@ -169,6 +175,17 @@ class Ours(Contestant):
         """Return the map of changed rows, starting from the last one."""
         return self.model.set_params(warm_start=True).fit_transform(X)
 
+    def series(self, X: np.ndarray) -> np.ndarray:
+        """Return the maps of features of shape (series, steps, samples, columns), by one model for each series."""
+        maps, self.restarts = [], 0
+        for steps in X:
+            self.model = self._estimator()
+            for step, features in enumerate(steps):
+                maps.append(self.model.fit_transform(features))
+                # The first step, from an untrained network, may well need a new map. Version 0.3 does not tell.
+                self.restarts += step > 1 and getattr(self.model.report_, "restarted", False)
+        return np.reshape(maps, (*X.shape[:3], -1))
+
     def synchronize(self) -> None:
         import torch
 
@@ -180,6 +197,8 @@ class Ours(Contestant):
         import torch
 
         report = self.model.report_
+        if self.restarts is not None:
+            return {"restarts": self.restarts} if hasattr(report, "restarted") else {}
         details = {
             name: getattr(report, name)
             for name in ("method", "backend", "neighbor_recall", "affinity_recall", "force_error")

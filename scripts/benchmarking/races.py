@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scripts.benchmarking import uses
+from scripts.benchmarking import series, uses
 from scripts.benchmarking.contestants import OURS, PEER_EARLY_STEPS, Entry
 from scripts.benchmarking.processes import Outcome, Trial, run_trials
 from scripts.benchmarking.scoring import Truth, label_accuracy
@@ -27,7 +27,7 @@ class Race:
 
     def fit(self) -> list[Outcome]:
         """Time a whole fit."""
-        return self._scored([Trial(entry.name, entry, self.X) for entry in self.entries], self.X)
+        return self._scored([Trial(entry.label, entry, self.X) for entry in self.entries], self.X)
 
     def busy(self) -> list[Outcome]:
         """Time our fit on the idle machine, beside a busy process for each thread, and with far too many threads."""
@@ -44,7 +44,7 @@ class Race:
     def curve(self) -> list[Outcome]:
         """Time whole fits of several lengths. A peer's cannot end within its early exaggeration."""
         trials = [
-            Trial(f"{entry.name}, {steps} steps", replace(entry, steps=steps), self.X)
+            Trial(f"{entry.label}, {steps} steps", replace(entry, steps=steps), self.X)
             for entry in self.entries
             for steps in sorted(self.steps)
             if entry.name == OURS or (steps > PEER_EARLY_STEPS and entry.name != "UMAP")
@@ -56,12 +56,12 @@ class Race:
         noise = np.random.default_rng(0).standard_normal(self.X.shape, dtype=np.float32)
         changed = self.X + DRIFT * self.X.std(axis=0) * noise
         warm = Trial(f"{OURS}, warm", self.entries[0], self.X, "refit", changed)
-        return self._scored([warm, *(Trial(entry.name, entry, changed) for entry in self.entries)], changed)
+        return self._scored([warm, *(Trial(entry.label, entry, changed) for entry in self.entries)], changed)
 
     def transform(self) -> list[Outcome]:
         """Time the placing of held-out rows on each contestant's own map of the others."""
         new = np.arange(len(self.X)) % HELD_OUT == 0
-        trials = [Trial(entry.name, entry, self.X[~new], "transform", self.X[new]) for entry in self.entries]
+        trials = [Trial(entry.label, entry, self.X[~new], "transform", self.X[new]) for entry in self.entries]
         outcomes = run_trials(trials, self.repeats)
         for each in outcomes:
             if self.labels is not None and each.map is not None and each.first_map is not None:
@@ -72,11 +72,35 @@ class Race:
 
     def update(self) -> list[Outcome]:
         """Time our update with the last hundredth and the last fifth of the rows, beside everyone's fit of all."""
-        trials = [Trial(entry.name, entry, self.X) for entry in self.entries]
+        trials = [Trial(entry.label, entry, self.X) for entry in self.entries]
         for percent in (1, 20):
             old, new = np.split(self.X, [len(self.X) * (100 - percent) // 100])
             trials.append(Trial(f"{OURS}, adding {percent}%", self.entries[0], old, "update", new))
         return self._scored(trials, self.X)
+
+    def series(self) -> list[Outcome]:
+        """Time warm and separate fits of changing features. Score how still they hold, and what events they show."""
+        codes = self._codes()
+        features, pair = series.planted(self.X, codes)
+        kinds = [("warm", entry, True) for entry in self.entries] + [
+            ("separate fits", self.entries[0], False)
+        ]
+        trials = [
+            Trial(
+                f"{entry.label}, {kind}",
+                replace(entry, parameters={**entry.parameters, "warm_start": is_warm}),
+                np.stack(features),
+                "series",
+            )
+            for kind, entry, is_warm in kinds
+        ]
+        outcomes = run_trials(trials, self.repeats)
+        for each in outcomes:
+            if each.map is not None:
+                maps = series.Series(*each.map)
+                each.figures.update(series.steadiness(features.training, maps.training))
+                each.figures.update(series.events(maps, codes, pair))
+        return [*outcomes, Outcome("the features", series.events(features, codes, pair))]
 
     def clusters(self) -> list[Outcome]:
         """Time an embedding for HDBSCAN, and score the clusters that it finds there."""
@@ -106,7 +130,7 @@ class Race:
             "shuffled": random.permutation(y),
         }
         trials = [
-            Trial(f"{entry.name}, {name}", replace(entry, use="labels"), X, "guided", new, labels)
+            Trial(f"{entry.label}, {name}", replace(entry, use="labels"), X, "guided", new, labels)
             for name, labels in given.items()
             for entry in self.entries
         ]
@@ -124,7 +148,7 @@ class Race:
         return np.unique(self.labels.astype(str), return_inverse=True)[1]
 
     def _for(self, use: str, *others: Trial) -> list[Outcome]:
-        trials = [Trial(entry.name, replace(entry, use=use), self.X) for entry in self.entries]
+        trials = [Trial(entry.label, replace(entry, use=use), self.X) for entry in self.entries]
         return self._scored([*trials, *others], self.X)
 
     def _scored(self, trials: Sequence[Trial], X: np.ndarray) -> list[Outcome]:

@@ -53,12 +53,12 @@ def has_kl(X: np.ndarray) -> bool:
     return len(X) <= MOST_ROWS_FOR_KL and len(X) * X.size <= MOST_WORK_FOR_KL
 
 
-def truth_of(X: np.ndarray) -> Truth:
+def truth_of(X: np.ndarray, with_kl: bool = True) -> Truth:
     """Search X exactly."""
     n, centred = len(X), X - X.mean(axis=0, dtype=np.float64)
     rows = np.random.default_rng(0).permutation(n)[:SAMPLE]
     nearest = _others(centred, rows, min(n - 1, max(SCALES)), "brute")[1]
-    return Truth(rows, nearest, pdist(centred[rows]), _joint(centred) if has_kl(X) else None)
+    return Truth(rows, nearest, pdist(centred[rows]), _joint(centred) if with_kl and has_kl(X) else None)
 
 
 def _joint(X: np.ndarray) -> sparse.coo_matrix:

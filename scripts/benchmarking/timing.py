@@ -1,5 +1,6 @@
-"""One timed run. This is the program of each contestant's process: its argument is the folder of the run."""
+"""The program of each contestant's process, which times a run whenever it is asked. Its argument is its folder."""
 
+import gc
 import json
 import re
 import subprocess
@@ -12,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from scripts.benchmarking.contestants import CONTESTANTS, OURS, Entry
+from scripts.benchmarking.contestants import CONTESTANTS, OURS, Contestant, Entry
+
+READY = "ready for a run"  # the line by which the process says so
 
 
 def peak_megabytes() -> float:
@@ -54,20 +57,29 @@ def busy_processes(count: int) -> Iterator[None]:
         yield
 
 
-def run(folder: Path) -> None:
-    """Do the task in request.json, and leave result.json and the maps beside it.
-
-    "warm_up" only fills the kernel cache. "fit" times a fit of X.npy. "transform", "refit" and "update" fit it,
-    and then time that method on second.npy. "guided" times a fit with y.npy, and then places second.npy.
-    """
+def serve(folder: Path) -> None:
+    """Warm up, and then do the task in request.json once for each line of input."""
     request = json.loads((folder / "request.json").read_text())
     entry, task = Entry(**request["entry"]), request["task"]
-    y = np.load(folder / "y.npy") if (folder / "y.npy").exists() else None
-    contestant, X = CONTESTANTS[entry.name](entry, y), np.load(folder / "X.npy")
-    contestant.warm_up(X)
-    if task == "warm_up":
-        return
-    if task not in ("fit", "guided"):
+    if entry.checkout is not None:
+        sys.path.insert(0, entry.checkout)
+    X, y = np.load(folder / "X.npy"), np.load(folder / "y.npy") if (folder / "y.npy").exists() else None
+    CONTESTANTS[entry.name](entry, y).warm_up(X[0, 0] if task == "series" else X)
+    print(f"\n{READY}", flush=True)
+    for _ in sys.stdin:
+        _run(CONTESTANTS[entry.name](entry, y), task, X, folder)
+        gc.collect()
+        print(f"\n{READY}", flush=True)
+
+
+def _run(contestant: Contestant, task: str, X: np.ndarray, folder: Path) -> None:
+    """Leave result.json and the maps in the folder.
+
+    "fit" and "series" time that method on X. "transform", "refit" and "update" fit X, and then time that method on
+    second.npy. "guided" times a fit with y.npy, and then places second.npy.
+    """
+    entry = contestant.entry
+    if task not in ("fit", "series", "guided"):
         np.save(folder / "first_map.npy", contestant.fit(X))
         X = np.load(folder / "second.npy")
     if task == "transform":  # on another model, so that what a first call prepares for this one is timed
@@ -90,4 +102,4 @@ def run(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run(Path(sys.argv[1]))
+    serve(Path(sys.argv[1]))

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from scripts.benchmarking import contestants, networks, processes, scoring, sets, timing, uses
+from scripts.benchmarking import contestants, networks, processes, scoring, series, sets, timing, uses
 from scripts.benchmarking.command import main
 from tests.formulas import conditional_p, kl_and_gradient
 
@@ -116,3 +116,56 @@ def test_the_scores_of_each_use_tell_a_map_that_serves_it_from_one_that_does_not
     scores = uses.guidance(X, np.where(np.arange(len(X)) % 3, labels, -1), X[:40], labels[1:41])
     assert scores == {"own_accuracy": 1, "label_accuracy": 0}
     assert uses.log_radii(3 * X) - uses.log_radii(X) == pytest.approx(np.log(3), abs=1e-4)
+
+
+def test_another_checkout_takes_turns_in_one_process_and_a_failure_is_reported(tmp_path):
+    class_source = """
+import os, types
+class TorchTSNE:
+    method, n_iter_ = "exact", os.getpid()
+    report_ = types.SimpleNamespace(
+        method=0, backend=0, neighbor_recall=0, affinity_recall=0, force_error=0, device="", kl_history=0, seconds=0
+    )
+    def __init__(self, *arguments, **options): pass
+    def set_params(self, **options): return self
+    def fit(self, X, y): return self
+    def fit_transform(self, X, y):
+        print(NAME, os.getpid(), file=open(LOG, "a"), flush=True)
+        if NAME == "broken":
+            raise RuntimeError("no map today")
+        return X
+"""
+    trials = []
+    for name in ("old", "broken"):
+        package = tmp_path / name / "torch_tsne"
+        (package / "utils").mkdir(parents=True)
+        (package / "utils" / "devices.py").write_text("synchronize = str")
+        (package / "__init__.py").write_text(f"NAME, LOG = {name!r}, {str(tmp_path / 'log')!r}{class_source}")
+        entry = contestants.Entry(contestants.OURS, checkout=str(package.parent))
+        trials.append(processes.Trial(entry.label, entry, np.eye(3)))
+    old, broken = processes.run_trials(trials, 3)
+    names, pids = zip(*map(str.split, (tmp_path / "log").read_text().splitlines()), strict=True)
+    assert (names, len(set(pids))) == (("old", "broken", "old", "old"), 2)
+    assert (old.label, len(old.figures["all_seconds"])) == ("torch-tsne in old", 3)
+    assert "no map today" in broken.figures["error"]
+
+
+def test_a_ratio_is_the_median_of_each_rounds_own():
+    found = processes.ratios({"all_seconds": [2, 30, 4]}, {"all_seconds": [1, 10, 8]})
+    assert found == {"ratio": 2, "least_ratio": 0.5, "most_ratio": 3}
+
+
+def test_a_frozen_map_is_the_steadiest_but_shows_no_planted_event():
+    X, labels = sets.named_set("digits", None)
+    X, labels = X[:600], labels[:600]
+    features, pair = series.planted(X, labels)
+    frozen = series.Series(*[np.broadcast_to(features.training[-1], features.training.shape)] * 4)
+    true, shown = (series.events(each, labels, pair) for each in (features, frozen))
+    assert true["slide_gap"] < 0.4 < 1 < shown["slide_gap"]
+    assert true["merge_fall"] > 0.2 > shown["merge_fall"] == 0
+    assert true["noise_purity"] < 0.13 < 0.8 < shown["noise_purity"]
+    Y = X[:100, 20:22] + np.random.default_rng(0).normal(size=(100, 2))
+    moves = series.steadiness(np.stack([X[:100]] * 4), np.stack([Y, Y, 3 * Y + 5, -Y]))
+    radii = np.linalg.norm(Y - Y.mean(axis=0), axis=1)
+    assert moves["move"] == pytest.approx(0, abs=1e-9)
+    assert moves["largest_move"] == pytest.approx(2 * np.median(radii) / np.sqrt(np.mean(radii**2)))
