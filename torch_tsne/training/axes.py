@@ -12,7 +12,7 @@ from torch_tsne.training.model_state import keeping_random_state
 from torch_tsne.training.network import Layer, Network
 from torch_tsne.training.weights import Use, Weights, confined_axis
 
-SAMPLES_COMPARED = 3  # before and after a nudge
+SAMPLES_COMPARED = 3  # before and after a perturbation
 
 
 class Values(NamedTuple):
@@ -53,15 +53,15 @@ class Trial:
     def size(self) -> int:
         return len(self.rows)
 
-    def run(self, call: Call, layers: set[Layer], nudged: Use | None = None) -> dict[Layer, Values]:
+    def run(self, call: Call, layers: set[Layer], perturbed: Use | None = None) -> dict[Layer, Values]:
         """Return the layers' outputs, or nothing if the model cannot take this call. All draw the same numbers."""
-        weights = Weights(nudged)
+        weights = Weights(perturbed)
 
         def take(layer: Layer, output: Any) -> Values | None:
             if layer not in layers:
                 return None
             tensor, mask, _ = self.read(layer, output)
-            return Values(tensor.clone(), mask, weights.behind(tensor))
+            return Values(tensor.clone(), mask, weights.sources_of(tensor))
 
         with suppress(Exception), keeping_random_state(self.network.devices):
             call = call.copy()
@@ -87,13 +87,13 @@ class Trial:
         return all_changed and self.values[layer].tensor.shape == shape
 
     def feature_axis(self, layer: Layer, axes: Axes) -> int | None:
-        """Return the axis along which a nudge to one of the layer's last weights stays in one place."""
+        """Return the axis along which a change to one of the layer's last weights stays in one place."""
         if layer not in self.values:
             return None
         before = axes.samples_first(self.values[layer].tensor)[:SAMPLES_COMPARED]
         for use in self.values[layer].weights:
-            if nudged := self.run(self.call, {layer}, use):
-                after = axes.samples_first(nudged[layer].tensor)[: len(before)]
+            if perturbed := self.run(self.call, {layer}, use):
+                after = axes.samples_first(perturbed[layer].tensor)[: len(before)]
                 if after.shape == before.shape and (axis := confined_axis(before, after)):
                     return axis
         return None
@@ -105,9 +105,9 @@ def _attempts(call: Call, n: int) -> Iterator[tuple[list[int], Call]]:
     on_cpu = all(not isinstance(each, Tensor) or each.is_cpu for each in call.arrays)
     # Models squeeze a single sample away, and a causal one gives the same for the first two tokens of any text.
     rows = [0, n - 1] if on_cpu and n > 2 else [0, *range(n)]
-    for spare_squares in (False, True) if n else ():
+    for keep_squares in (False, True) if n else ():
         with suppress(RuntimeError, NotImplementedError):  # sparse and nested tensors have no rows to take
-            yield rows, call.resized(n, rows, spare_squares)
+            yield rows, call.resized(n, rows, keep_squares)
     yield list(range(n)), call
 
 

@@ -1,6 +1,5 @@
-"""From a network and its batches to one feature vector a sample."""
+"""From a network and its batches to one feature vector per sample."""
 
-import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, overload
 
@@ -55,7 +54,7 @@ def extract_features(
     max_rows: int | None = None,
     verbose: int = 0,
 ) -> tuple[Any, Labels]:
-    """Run a model over batches, and return one pooled feature vector a sample, with the labels.
+    """Run a model over batches, and return one pooled feature vector per sample, with the labels.
 
     The model runs in evaluation mode, without gradients. The model, the loader and the random state are left as
     they were, also after an error. A few extra passes over the first batch find which axes hold the samples and
@@ -90,12 +89,9 @@ def extract_features(
     """
     several = isinstance(layer, (list, tuple))
     if several and not layer:
-        raise ValueError(
-            f"layer is {reprlib.repr(layer)}. Name at least one, or pass None for the model's output."
-        )
-    features, labels = extract(
-        Network(model, list(layer) if several else [layer]), batches, pool, max_rows, verbose
-    )
+        raise ValueError("layer is empty. Name at least one, or pass None for the model's output.")
+    network = Network(model, list(layer) if several else [layer])
+    features, labels = extract(network, batches, pool, max_rows, verbose)
     return dict(zip(layer, features, strict=True)) if several else features[0], labels
 
 
@@ -139,8 +135,10 @@ def extract(
     if not features:
         raise ValueError("batches gave no samples. If it is a generator, it may be used up: make a new one.")
     if labels[0] is None and shuffles(batches):
-        warn("batches shuffles and has no labels, so the features' order matches nothing. Use shuffle=False.")
-    for message in reader.doubts:
+        warn(
+            "The loader shuffles and has no labels, so the features' order matches nothing. Use shuffle=False."
+        )
+    for message in reader.warnings:
         warn(message)
     joined = [torch.cat(parts) for parts in zip(*features, strict=True)]
     return joined, None if labels[0] is None else join_labels(labels)
@@ -162,13 +160,11 @@ def as_batches(batches: Any) -> Iterable[Any]:
 
 def _check_like_first(features: list[list[Tensor]], labels: list[Any], number: int) -> None:
     if len(counts := {len(each) for each in features[-1]}) > 1:
-        raise ValueError(
-            f"The layers gave {sorted(counts)} rows for batch {number}. Choose layers with one row a sample."
-        )
+        raise ValueError(f"The layers gave {sorted(counts)} rows for batch {number}, not one per sample.")
     for first, last in zip(features[0], features[-1], strict=True):
         if last.shape[1] != first.shape[1]:
             raise ValueError(
-                f"Batch {number} gave {last.shape[1]} features a sample, and those before it {first.shape[1]}. "
+                f"Batch {number} gave {last.shape[1]} features per sample, and earlier batches {first.shape[1]}. "
                 "Choose a layer and a pool whose width does not depend on the input's size."
             )
     if (labels[-1] is None) != (labels[0] is None):

@@ -26,7 +26,7 @@ class Call:
 
     @property
     def arrays(self) -> list[Any]:
-        """The tensors and arrays among the arguments, but for single numbers."""
+        """The tensors and arrays among the arguments, except single numbers."""
         return [each for each in leaves([self.arguments, self.keywords]) if is_array(each) and each.ndim]
 
     @property
@@ -43,23 +43,21 @@ class Call:
             yield len(labels)
         yield from lengths
         for each in self.arrays:
-            is_index = (
-                isinstance(each, Tensor) and each.ndim == 1 and each.dtype in (torch.int32, torch.int64)
-            )
-            if is_index and len(each) and each[0] == 0 and (each.diff() >= 0).all():
+            is_index = isinstance(each, Tensor) and each.dtype in (torch.int32, torch.int64)
+            if is_index and each.ndim == 1 and len(each) and each[0] == 0 and (each.diff() >= 0).all():
                 yield int(each[-1]) + 1
 
     def copy(self) -> "Call":
         """Return a call whose inputs a model may change without harm to these."""
         return self._mapped(lambda each: each.clone() if isinstance(each, Tensor) else copy.copy(each))
 
-    def resized(self, n: int, rows: list[int], spare_squares: bool) -> "Call":
+    def resized(self, n: int, rows: list[int], keep_squares: bool) -> "Call":
         """Return a call with these of its n samples. A square of floats or truth values may be a mask instead."""
 
         def resize(value: Any) -> Any:
             if not (is_array(value) and value.ndim and _length(value) == n):
                 return value
-            return value if spare_squares and value.shape == (n, n) and _is_real(value) else value[rows]
+            return value if keep_squares and value.shape == (n, n) and _is_real(value) else value[rows]
 
         return self._mapped(resize)
 

@@ -28,6 +28,12 @@ class Layer:
     def __str__(self) -> str:
         return "The model" if self.module is None else f"Layer {self.name!r}"
 
+    @property
+    def advice(self) -> str:
+        """What to choose if a forward pass does not call this layer."""
+        parts = [f"{self.name}.{name}" for name in getattr(self.module, "_modules", ())]
+        return f"Choose one of its parts: {_listed(parts)}." if parts else "Choose its parent module."
+
 
 @dataclass(frozen=True)
 class Pass(Generic[T]):
@@ -98,17 +104,8 @@ class Network:
         if module is self.function:
             return Layer(None)
         if isinstance(module, torch.jit.ScriptModule):
-            raise ValueError(
-                f"Layer {name!r} is TorchScript, which runs no hooks. Pass the model unscripted."
-            )
+            raise ValueError(f"Layer {name!r} is TorchScript, which runs no hooks. Pass the plain model.")
         return Layer(module, name)
-
-
-def advice_for_unused(layer: Layer) -> str:
-    """Return what to choose in place of a layer that a pass did not call."""
-    children = [] if layer.module is None else layer.module.named_children()
-    parts = [f"{layer.name}.{name}" for name, _ in children]
-    return f"Choose one of its parts: {_listed(parts)}." if parts else "Choose the module around it."
 
 
 def _owner(model: Any) -> nn.Module | None:
@@ -131,10 +128,7 @@ def _submodule(model: nn.Module, layer: nn.Module | str) -> tuple[nn.Module, str
     module = unwrapped(layer)
     name = next((name for name, each in named.items() if each is module), None)
     if name is None:
-        raise ValueError(
-            f"layer is a {type(layer).__name__} that is not part of this model. Pass one of the model's own "
-            "submodules, or its name."
-        )
+        raise ValueError(f"layer is a {type(layer).__name__} that is not part of this model.")
     return module, name
 
 
@@ -143,8 +137,8 @@ def _near_names(wanted: str, names: list[str]) -> str:
         return "It has no submodules, so leave layer at None."
     ends = [name for name in names if f".{name}".lower().endswith(f".{wanted}".lower())]
     near = list(dict.fromkeys([*ends, *difflib.get_close_matches(wanted, names, NAMES_SHOWN)]))
-    shown = f"The nearest names are {_listed(near)}" if near else ""
-    shown = shown or f"Its top layers are {_listed([name for name in names if '.' not in name])}"
+    tops = [name for name in names if "." not in name]
+    shown = f"The nearest names are {_listed(near)}" if near else f"Its top layers are {_listed(tops)}"
     return f"{shown}. model.named_modules() lists them all."
 
 

@@ -1,4 +1,4 @@
-"""From whatever a layer returns to one vector a sample."""
+"""From whatever a layer returns to one vector per sample."""
 
 import reprlib
 from collections.abc import Callable, Mapping
@@ -42,9 +42,8 @@ def main_output(output: Any) -> Tensor | PackedSequence | None:
         output = [output[key] for key in (*OUTPUT_KEYS, *output) if key in output and key != "loss"]
     parts = output if isinstance(output, (list, tuple)) else ()
     found = [each for each in map(main_output, parts) if each is not None]
-    return min(
-        found, key=lambda each: not (each.data.is_floating_point() or each.data.is_quantized), default=None
-    )
+    floats = [each for each in found if each.data.is_floating_point() or each.data.is_quantized]
+    return next(iter(floats or found), None)
 
 
 def padded(sequences: Tensor | PackedSequence) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_tsne.training.pooling import main_output
 
-# An encoder's output is a matrix too. A classifier's has about one column a class, or else is mostly right.
+# An encoder's output is a matrix too. A classifier's has about one column per class, or else is mostly right.
 WIDTH_TOLERANCE = 0.25  # some classes may be missing from the samples, or unknown to the model
 LEAST_ACCURACY = 0.5
 
@@ -22,7 +22,7 @@ class Predictions(NamedTuple):
 
 
 class Scores:
-    """Gathers a model's outputs over one pass, if they have one row of numbers a sample."""
+    """Gathers a model's outputs over one pass, if they have one row of numbers per sample."""
 
     def __init__(self) -> None:
         self._parts: list[Tensor] = []
@@ -35,10 +35,9 @@ class Scores:
 
     def predictions(self, labels: Any, is_cut_short: bool) -> Predictions | None:
         """Return what the outputs say of these labels, read as logits or as probabilities."""
-        classes = _as_classes(labels)
-        if classes is None or not self._parts:
+        if not (self._parts and isinstance(labels, Tensor) and (labels == (classes := labels.long())).all()):
             return None
-        # A 1-D output is one number a sample, or a squeezed batch of one beside wider ones.
+        # A 1-D output is one number per sample, or a squeezed batch of one beside wider ones.
         width = max(each.shape[1] if each.dim() == 2 else 1 for each in self._parts)
         if any(each.numel() % width for each in self._parts):
             return None
@@ -71,24 +70,18 @@ def _predict(logits: Tensor, classes: Tensor) -> Predictions:
 
 
 def one_label_each(labels: Any) -> Any:
-    """Return labels that have one value a sample, on the CPU. Of one-hot rows that is the class."""
+    """Return labels that have one value per sample, on the CPU. Of one-hot rows that is the class."""
     if not isinstance(labels, Tensor):
-        return (
-            labels if labels and all(isinstance(each, str | int | float | None) for each in labels) else None
-        )
+        are_plain = labels and all(isinstance(each, str | int | float | None) for each in labels)
+        return labels if are_plain else None
     labels = labels.cpu().reshape(len(labels), -1)
     if labels.shape[1] == 1:
         return labels[:, 0]
     return labels.argmax(dim=1) if _are_probabilities(labels.float()) else None
 
 
-def _as_classes(labels: Any) -> Tensor | None:
-    is_whole = isinstance(labels, Tensor) and bool((labels == labels.long()).all())
-    return labels.long() if is_whole else None
-
-
 def _are_probabilities(rows: Tensor) -> bool:
-    return bool((rows >= 0).all() and ((rows.sum(dim=1) - 1).abs() < 0.02).all())  # room for half precision
+    return bool((rows >= 0).all() and ((rows.sum(dim=1) - 1).abs() < 0.02).all())  # allows for half precision
 
 
 def _logarithm(probabilities: Tensor) -> Tensor:

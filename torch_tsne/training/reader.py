@@ -12,47 +12,46 @@ from torch_tsne.training import pooling
 from torch_tsne.training.axes import Axes, Trial, Values, axes_of_length
 from torch_tsne.training.model_inputs import Call
 from torch_tsne.training.model_state import keeping_random_state
-from torch_tsne.training.network import Layer, Network, advice_for_unused
+from torch_tsne.training.network import Layer, Network
 
 # Differences between two passes, relative to the features' norm.
 ROUNDING = 1e-4  # what the order of float32 sums explains
 BATCH_EFFECT = 0.05  # half precision and dynamic quantisation stay below it
+_ADVICE = "Choose a layer whose output has one row per sample."
 
 
 class Reader:
-    """Pools the layers' outputs, batch by batch, and gathers warnings in `doubts`, each once."""
+    """Pools the layers' outputs, batch by batch, and gathers warnings in `warnings`, each once."""
 
     def __init__(self, network: Network, pool: pooling.Pool) -> None:
         self.network, self.pool = network, pool
         self.axes: dict[Layer, Axes] = {}
-        self.doubts: dict[str, None] = {}
-        self._numbers_padding: bool | None = None
+        self.warnings: dict[str, None] = {}
+        self._counts_padding: bool | None = None
 
     def read(self, call: Call, labels: Any, number: int) -> tuple[list[Tensor], Any]:
         """Return each layer's features of batch `number`, and the model's output."""
         self.labels, self.number = labels, number
         call = self._with_positions(call)
-        spare = None if self.axes else call.copy()
+        untouched = None if self.axes else call.copy()
 
         def take(layer: Layer, output: Any) -> Any:
             values = self._values(layer, output)
-            if spare is None:
+            if untouched is None:
                 return self._pooled(layer, self._checked(layer, values, call), call)
             return Values(values.tensor.clone(), values.mask)
 
         done = self.network.run(call, take)
         for layer in self.network.layers:
             if layer not in done.taken:
-                raise ValueError(
-                    f"{layer} was not called on batch {number} in evaluation mode. {advice_for_unused(layer)}"
-                )
+                raise ValueError(f"{layer} was not called on batch {number} in eval mode. {layer.advice}")
         for layer in done.repeated:
-            self._doubt(layer, "runs more than once in a forward pass. Its last output is used.")
-        features = done.taken if spare is None else self._study(spare, done.taken)
+            self._warn(layer, "runs more than once in a forward pass. Its last output is used.")
+        features = done.taken if untouched is None else self._find_axes(untouched, done.taken)
         return [features[layer] for layer in self.network.layers], done.output
 
-    def _doubt(self, layer: Layer, predicate: str) -> None:
-        self.doubts[f"{layer} {predicate}"] = None
+    def _warn(self, layer: Layer, predicate: str) -> None:
+        self.warnings[f"{layer} {predicate}"] = None
 
     def _values(self, layer: Layer, output: Any) -> Values:
         if callable(self.pool):
@@ -64,7 +63,7 @@ class Reader:
                 "with a row for each sample. Choose a layer that returns features."
             )
         if (count := pooling.count_feature_maps(output)) > 1:
-            self._doubt(
+            self._warn(
                 layer,
                 f"returns {count} feature maps, and the first is used. Choose one with pool=, as in "
                 "pool=lambda maps: maps[-1].",
@@ -73,29 +72,25 @@ class Reader:
             return Values(*pooling.padded(values))
         return Values(values.dequantize() if values.is_quantized else values)
 
-    def _study(self, call: Call, first: dict[Layer, Values]) -> dict[Layer, Tensor]:
+    def _find_axes(self, call: Call, first: dict[Layer, Values]) -> dict[Layer, Tensor]:
         """Find each layer's axes, and return the first batch's features."""
         trial = self._trial(call)
         for layer, values in first.items():
             if values.mask is not None:
                 self.axes[layer] = Axes(values.tensor.dim(), 0)
                 continue
-            axes = trial.sample_axis(layer, values.tensor.shape) or self._samples_by_shape(
-                layer, values, call
-            )
+            given = tuple(values.tensor.shape)
+            axes = trial.sample_axis(layer, given) or self._samples_by_shape(layer, given, call)
             shape = axes.samples_first(values.tensor).shape
-            if shape[0] == trial.n and trial.ignores_size(layer, values.tensor.shape):
-                raise ValueError(
-                    f"{layer} returns shape {tuple(values.tensor.shape)} for a batch of any size. Choose a layer "
-                    "with one row a sample."
-                )
+            if shape[0] == trial.n and trial.ignores_size(layer, given):
+                raise ValueError(f"{layer} returns shape {given} for a batch of any size. {_ADVICE}")
             if len(shape) > 2 and max(shape[1:]) > 1 and self.pool != "flatten":
                 found = trial.feature_axis(layer, axes) or self._features_by_shape(layer, shape, trial)
                 axes = replace(axes, features=found)
             self.axes[layer] = axes
         features = {layer: self._pooled(layer, values, call) for layer, values in first.items()}
         if not any(each.is_meta for each in features.values()):
-            self._check_steadiness(call, trial, first, features)
+            self._check_repeatable(call, trial, first, features)
         return features
 
     def _trial(self, call: Call) -> Trial:
@@ -104,8 +99,7 @@ class Reader:
         n = next(call.counts(self.labels)) if lengths else 0
         return Trial(self.network, call, n if n in lengths else 0, self._values)
 
-    def _samples_by_shape(self, layer: Layer, values: Values, call: Call) -> Axes:
-        shape = values.tensor.shape
+    def _samples_by_shape(self, layer: Layer, shape: tuple[int, ...], call: Call) -> Axes:
         if not call.arrays and self.labels is None:
             return Axes(len(shape), 0)
         if len(shape) == 1 and shape[0] > 1 and next(call.counts(self.labels), 0) == 1:
@@ -114,10 +108,10 @@ class Reader:
         if not axes and call.arrays:
             raise self._no_samples(layer, shape, call)
         if len(axes) > 1:
-            self._doubt(
+            self._warn(
                 layer,
-                f"returned shape {tuple(shape)}, and no batch of another size showed which axis holds the "
-                "samples. The first is used. Use a batch size that differs from the number of tokens.",
+                f"returned shape {shape}, and it is unclear which axis holds the samples. The first is used. "
+                "Use a batch size that differs from the number of tokens.",
             )
         return Axes(len(shape), axes[0] if axes else 0)
 
@@ -125,52 +119,52 @@ class Reader:
         """Return the one axis that is as wide as the last weight, or else the customary one."""
         weights = trial.values[layer].weights if layer in trial.values else []
         axes = range(1, len(shape))
-        for clue in (
+        for candidates in (
             [axis for axis in axes if weights and shape[axis] == weights[0].width],
             [axis for axis in axes if shape[axis] > 1],
         ):
-            if len(clue) == 1:
-                return clue[0]
+            if len(candidates) == 1:
+                return candidates[0]
         module = self.network.module if layer.module is None else layer.module
-        has_channels = module is not None and any(
-            type(each).__name__.endswith("1d") for each in module.modules()
-        )
+        has_channels = module is not None and any(type(m).__name__.endswith("1d") for m in module.modules())
         axis = 1 if len(shape) > 3 or (has_channels and not weights) else 2
         if weights or (self.network.module is not None and self.network.module.state_dict()):
-            self._doubt(
+            self._warn(
                 layer,
                 f"returned {tuple(shape[1:])} for each sample, and no experiment showed which axis holds the "
                 f"features. The {'first' if axis == 1 else 'last'} is used. If that is wrong, pass a function as pool.",
             )
         return axis
 
-    def _check_steadiness(
+    def _check_repeatable(
         self, call: Call, trial: Trial, first: dict[Layer, Values], features: dict[Layer, Tensor]
     ) -> None:
         """Warn if the trial's samples got other features than in their batch, and say why."""
-        gaps = dict.fromkeys(trial.values, torch.inf)
+        differences = dict.fromkeys(trial.values, torch.inf)
         for layer, values in trial.values.items():
             if trial.size == trial.n:
-                gaps[layer] = _gap(self._pooled(layer, values, trial.call), features[layer])
+                differences[layer] = _difference(self._pooled(layer, values, trial.call), features[layer])
             elif trial.sample_axis(layer, first[layer].tensor.shape):
-                gaps[layer] = _gap(self._pooled(layer, values, trial.call), features[layer][trial.rows])
-        if not any(gap > ROUNDING for gap in gaps.values()):
+                differences[layer] = _difference(
+                    self._pooled(layer, values, trial.call), features[layer][trial.rows]
+                )
+        if not any(each > ROUNDING for each in differences.values()):
             return
         again: dict[Layer, Tensor] = {}
         with suppress(Exception), keeping_random_state(self.network.devices):
-            again = self.network.run(
-                call, lambda at, out: self._pooled(at, self._values(at, out), call)
-            ).taken
+            done = self.network.run(call, lambda at, out: self._pooled(at, self._values(at, out), call))
+            again = done.taken
         for layer, rows in again.items():
-            rounding = max(ROUNDING, _resolution(trial.values[layer].tensor))
-            if _gap(rows, features[layer]) > rounding:
-                self._doubt(
+            dtype = trial.values[layer].tensor.dtype
+            rounding = max(ROUNDING, torch.finfo(dtype).eps if dtype.is_floating_point else 0)
+            if _difference(rows, features[layer]) > rounding:
+                self._warn(
                     layer,
-                    "gives other features at each call, even in evaluation mode. Switch off what it draws at "
-                    "random, such as a masked autoencoder's mask_ratio, or choose an earlier layer.",
+                    "gives other features at each call, even in evaluation mode. Switch off its randomness, "
+                    "such as a masked autoencoder's mask_ratio, or choose an earlier layer.",
                 )
-            elif gaps[layer] > BATCH_EFFECT and trial.sample_axis(layer, first[layer].tensor.shape):
-                self._doubt(
+            elif differences[layer] > BATCH_EFFECT and trial.sample_axis(layer, first[layer].tensor.shape):
+                self._warn(
                     layer,
                     "gives a sample other features in a batch of another size. Look for a batch norm "
                     "without running statistics, or a sequence module with the wrong batch_first.",
@@ -184,12 +178,12 @@ class Reader:
             raise self._no_samples(layer, shape, call)
         return values
 
-    def _no_samples(self, layer: Layer, shape: torch.Size, call: Call) -> ValueError:
+    def _no_samples(self, layer: Layer, shape: tuple[int, ...], call: Call) -> ValueError:
         n = next(call.counts(self.labels), "")
         before = f" Before, it had them along axis {self.axes[layer].samples}." if layer in self.axes else ""
         return ValueError(
-            f"{layer} returned shape {tuple(shape)} for the {n} samples of batch {self.number}.{before} Choose a "
-            "layer with one row a sample, and give batches with the samples first."
+            f"{layer} returned shape {tuple(shape)} for the {n} samples of batch {self.number}.{before} {_ADVICE} "
+            "A batch must have its samples along the first axis."
         )
 
     def _pooled(self, layer: Layer, values: Values, call: Call) -> Tensor:
@@ -223,9 +217,9 @@ class Reader:
         if mask.shape == tokens.shape[:2]:
             return mask
         if tokens.shape[1] > 1 and not mask.all():
-            self._doubt(
+            self._warn(
                 layer,
-                "has other tokens than the attention mask, so all are pooled, padding included. "
+                "returns a number of tokens that does not match the mask, so all are pooled, padding included. "
                 "Give batches without padding, or choose a layer with the mask's tokens.",
             )
         return None
@@ -236,24 +230,20 @@ class Reader:
         takes_them = "position_ids" in self.network.signature.names and "position_ids" not in call.keywords
         if not (takes_them and isinstance(mask, Tensor) and mask.dim() == 2) or mask[:, 0].all():
             return call
-        if self._numbers_padding is None:
+        if self._counts_padding is None:
             trial = self._trial(call)
             plain = torch.arange(mask.shape[1], device=mask.device).expand(trial.size or len(mask), -1)
-            told = trial.run(trial.call.with_keywords(position_ids=plain), set(trial.values))
-            self._numbers_padding = bool(told) and all(
-                _gap(told[layer].tensor, trial.values[layer].tensor) <= ROUNDING for layer in told
+            given = trial.run(trial.call.with_keywords(position_ids=plain), set(trial.values))
+            self._counts_padding = bool(given) and all(
+                _difference(given[layer].tensor, trial.values[layer].tensor) <= ROUNDING for layer in given
             )
         positions = ((mask != 0).cumsum(dim=1) - 1).clamp(min=0)
-        return call.with_keywords(position_ids=positions) if self._numbers_padding else call
+        return call.with_keywords(position_ids=positions) if self._counts_padding else call
 
 
-def _gap(first: Tensor, second: Tensor) -> float:
+def _difference(first: Tensor, second: Tensor) -> float:
     """Return the relative difference of two tensors, or infinity if their shapes differ."""
     if first.shape != second.shape:
         return torch.inf
     first, second = first.float(), second.float()
     return float((first - second).norm() / second.norm())
-
-
-def _resolution(values: Tensor) -> float:
-    return torch.finfo(values.dtype).eps if values.is_floating_point() else 0.0

@@ -10,7 +10,6 @@ from pathlib import Path
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.columns import from_table, transposed
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Dataset, Source
 from torch_tsne.cli.reading.files import STDIN, find_files
 from torch_tsne.cli.reading.formats import load_table
 from torch_tsne.cli.reading.formats.arrays import table_of_arrays
@@ -18,7 +17,7 @@ from torch_tsne.cli.reading.images import attach_images
 from torch_tsne.cli.reading.names import BUILT_IN, counted, split_file
 from torch_tsne.cli.reading.shards import join_shards, with_partitions
 from torch_tsne.cli.reading.suspects import warn_of_odd_features
-from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.cli.reading.table import Dataset, NoRowsError, Source, Table
 from torch_tsne.utils.warnings import warn
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.reading.dataset import Dataset, Source
 from torch_tsne.cli.reading.names import (
     FILE,
     find,
@@ -19,7 +18,7 @@ from torch_tsne.cli.reading.names import (
     split_file,
     usual_labels,
 )
-from torch_tsne.cli.reading.table import Rows, Table, column_text
+from torch_tsne.cli.reading.table import Dataset, Rows, Source, Table, column_text
 from torch_tsne.utils.warnings import warn
 
 _SUMMARY = re.compile(r"(grand )?totals?|sum|summe|gesamt|mean|average", re.IGNORECASE)

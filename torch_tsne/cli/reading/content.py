@@ -72,19 +72,15 @@ class Content:
             raise NoRowsError("the file is empty.")
         for start, seam in _SEAMS.items() if isinstance(content.data, bytes) else ():
             if content.start.startswith(start) and re.compile(seam).search(content.read(), 1):
-                raise ValueError(
-                    "several files were joined end to end, which this format does not allow. Name each."
-                )
+                raise ValueError("files of this format cannot be joined end to end. Name each of them.")
         return content
 
     @cached_property
     def size(self) -> int:
-        """The number of bytes."""
         return self.data.stat().st_size if isinstance(self.data, Path) else len(self.data)
 
     @cached_property
     def start(self) -> bytes:
-        """The first bytes."""
         with self.open() as file:
             return file.read(16)
 
@@ -92,14 +88,11 @@ class Content:
     def format(self) -> str:
         """The format that the first bytes show, else the one that the suffix names, else text."""
         members = [member.filename for member in self._members()]
-        shown = [
-            name for signature, name in _SIGNATURES.items() if re.match(signature, self.start, re.DOTALL)
-        ]
+        shown = [name for start, name in _SIGNATURES.items() if re.match(start, self.start, re.DOTALL)]
         shown += [name for end, name in _ZIP_MEMBERS.items() if any(m.endswith(end) for m in members)]
         return shown[0] if shown else FORMATS.get(suffix_of(self.name), "text")
 
     def open(self) -> IO[bytes]:
-        """Return a binary file at its start."""
         return self.data.open("rb") if isinstance(self.data, Path) else io.BytesIO(self.data)
 
     def handle(self) -> Any:
@@ -107,7 +100,6 @@ class Content:
         return self.data if isinstance(self.data, Path) else self.open()
 
     def read(self) -> bytes:
-        """Return all the bytes."""
         return self.data.read_bytes() if isinstance(self.data, Path) else self.data
 
     def unzipped_size(self) -> int:
@@ -118,9 +110,7 @@ class Content:
         names = [each.filename for each in self._members() if not re.search(r"(^|/)[._]|/$", each.filename)]
         names = [name for name in names if not re.search("(?i)readme|licen[cs]e|[.]names$", name)] or names
         if len(names) != 1:
-            raise ValueError(
-                f"this is a zip archive of {listing(names) or 'nothing readable'}. Unpack it first."
-            )
+            raise ValueError(f"this is a zip archive of {listing(names) or 'no data'}. Unpack it first.")
         reserve(TEXT_FACTOR * self.unzipped_size(), f"unpacking {names[0]}")
         with zipfile.ZipFile(self.handle()) as archive, archive.open(names[0]) as member:
             return Content(f"{self.name}/{names[0]}", _drain(member))
@@ -135,8 +125,8 @@ class Content:
 def _unpack(content: Content, codec: str) -> bytes:
     """The decompressor gets few bytes at a time, so that the file's position shows how far it has come."""
     with content.open() as file:
-        sip = max(64, content.size // 4096)
-        packed = SimpleNamespace(read=lambda size: file.read(min(size, sip)), closed=False, close=file.close)
+        step = max(64, content.size // 4096)
+        packed = SimpleNamespace(read=lambda size: file.read(min(size, step)), closed=False, close=file.close)
         if codec == "zstd":
             stream = import_module("pyarrow").CompressedInputStream(packed, codec)
         else:

@@ -7,11 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_tsne.cli.reading.budget import reserve
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import LABEL_NAMES, counted, fold, is_feature_name, is_id_name, listing
-from torch_tsne.cli.reading.numbers import Numbers, is_number, parse, read_numbers, unit_of
-from torch_tsne.cli.reading.table import Table
-from torch_tsne.cli.reading.vectors import holds_vectors, parse_vectors
+from torch_tsne.cli.reading.numbers import Numbers, is_number, parse, read_numbers, unit_of, vector_columns
+from torch_tsne.cli.reading.table import Source, Table
 from torch_tsne.utils.warnings import warn
 
 _HIDDEN_LIST = re.compile(r"\[\s*(-?[0-9]+\.[-+0-9e]+[,\s]+){2}")
@@ -23,11 +21,8 @@ _ROWS_AT_ONCE = 4096  # so many rows of the matrix stay in the cache while its c
 
 def read_features(table: Table, names: list[str], are_chosen: bool, source: Source) -> dict[str, Numbers]:
     """Read the columns `names`: all of them if the user chose them, else those that are features."""
-    vectors = {
-        name: parse_vectors(table.columns[name])
-        for name in names
-        if holds_vectors(table.columns[name], is_expected=are_chosen or is_feature_name(name))
-    }
+    expected = {name for name in names if are_chosen or is_feature_name(name)}
+    vectors = vector_columns({name: table.columns[name] for name in names}, expected)
     others = {name: table.columns[name] for name in names if name not in vectors}
     if not are_chosen:
         vectors = _without_sparse(vectors)
@@ -40,12 +35,9 @@ def read_features(table: Table, names: list[str], are_chosen: bool, source: Sour
         cells = {name: _as_digits(column) for name, column in others.items()} if are_chosen else others
         mark = source.decimal or table.decimal
         found = read_numbers(cells, mark, table.delimiter == ";", table.place) | vectors
-        features = {
-            name: found[name]
-            for name in names
-            if name in found and (are_chosen or _is_feature(name, found[name], table))
-        }
+        features = {name: found[name] for name in names if name in found}
         if not are_chosen:
+            features = {name: read for name, read in features.items() if _is_feature(name, read, table)}
             features = features if source.model_width == len(features) else _without_row_numbers(features)
             _warn_of_unread_numbers(features, others, table)
     if not features:
@@ -120,9 +112,7 @@ def _without_row_numbers(features: dict[str, Numbers]) -> dict[str, Numbers]:
 
     found = [name for name, read in features.items() if numbers_rows(read.values)]
     if len(found) == 1 < len(features):
-        warn(
-            f"The column {found[0]!r} numbers the rows, so it is not a feature. To use it, name it in --columns."
-        )
+        warn(f"The column {found[0]!r} numbers the rows, so it is a feature only if --columns names it.")
         del features[found[0]]
     return features
 

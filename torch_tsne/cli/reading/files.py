@@ -80,9 +80,7 @@ def find_files(inputs: Sequence[str], besides: Iterable[str | Path] = ()) -> lis
             return [name]
         matches = [name] if os.path.exists(name) else glob.glob(name)  # not every shell expands patterns
         if not matches:
-            raise ValueError(
-                f"{name}: there is no such file. Give a file, a folder, or one of {', '.join(BUILT_IN)}."
-            )
+            raise ValueError(f"{name}: there is no such file. To try it out, use {' or '.join(BUILT_IN)}.")
         for match in matches:
             files += _shards(match, others) if os.path.isdir(match) else [match]
     seen: set[str] = set()
@@ -102,9 +100,7 @@ def names_beside(matrix: str) -> list[str]:
     paths = [f"{start}{name}{end}" for name in _CELL_RANGER for end in ("", ".gz")]
     pair = [next(filter(os.path.isfile, each), "") for each in (paths[:2], paths[2:])]
     if found and pair[0] and not pair[1]:
-        raise ValueError(
-            f"{pair[0]} needs one of {listing(_CELL_RANGER[1:])} beside it, to name the features."
-        )
+        raise ValueError(f"{pair[0]} needs one of {listing(_CELL_RANGER[1:])} beside it.")
     return pair if found and all(pair) else []
 
 
@@ -129,5 +125,5 @@ def _shards(folder: str, others: set[str]) -> list[str]:
         raise ValueError(f"Cannot read {folder}: the folder holds {found}. Name one kind, as in {pattern}")
     (shards,) = kinds.values()
     if skipped := naturally(os.path.relpath(file, folder) for file in set(files) - set(shards)):
-        warn(f"Skipped in {folder}, as not shards: {listing(skipped)}.")
+        warn(f"Skipped in {folder}, as files of another kind: {listing(skipped)}.")
     return shards

@@ -2,16 +2,17 @@
 
 import os
 from dataclasses import replace
+from itertools import product, starmap
 from pathlib import Path
 
 import numpy as np
 
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Dataset, Source
 from torch_tsne.cli.reading.files import files_in
 from torch_tsne.cli.reading.formats import ARRAY_FORMATS, load_arrays
 from torch_tsne.cli.reading.formats.arrays import choose, to_numpy
 from torch_tsne.cli.reading.names import INDEX, counted, listing, split_file, tidy
+from torch_tsne.cli.reading.table import Dataset, Source
 from torch_tsne.utils.warnings import warn
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".avif")
@@ -29,10 +30,8 @@ def attach_images(data: Dataset, wanted: str, source: Source) -> Dataset:
     else:
         offer = f" The columns: {listing(data.carried)}." if data.carried else ""
         raise ValueError(f"there is no such column, folder or file.{offer}")
-    if len(images) != len(data.places):
-        raise ValueError(
-            f"there are {counted(len(images), 'image')}, and the input has {counted(len(data.places), 'sample')}."
-        )
+    if len(images) != (n := len(data.places)):
+        raise ValueError(f"there are {counted(len(images), 'image')}, and the input has {n:,} samples.")
     return replace(data, images=images)
 
 
@@ -42,9 +41,7 @@ def _resolved(paths: np.ndarray, data: Dataset, source: Source) -> np.ndarray:
     for row in np.flatnonzero(paths != "").tolist():
         folder = os.path.dirname(source.path if data.files is None else data.files[row])
         path = os.path.expanduser(paths[row])
-        tries = (
-            os.path.join(start, each) for each in (path, path.replace("\\", "/")) for start in (folder, "")
-        )
+        tries = starmap(os.path.join, product((folder, ""), (path, path.replace("\\", "/"))))
         found[row] = next(filter(os.path.isfile, tries), None)
         if found[row] is None:
             raise ValueError(
@@ -86,9 +83,8 @@ def _from_folder(folder: str, data: Dataset) -> np.ndarray:
             warn(f"No column names the images in {folder}, so they are taken in order.")
         return np.array(files, dtype=object)
     if found < n:
-        warn(
-            f"{folder} has no image for {counted(n - found, 'sample')}, the first at {data.place(best.index(None))}."
-        )
+        first = data.place(best.index(None))
+        warn(f"{folder} has no image for {counted(n - found, 'sample')}, the first at {first}.")
     return np.array(best, dtype=object)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from torch_tsne.cli.reading.columns import find_column, label_values
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Dataset, Source
 from torch_tsne.cli.reading.files import suffix_of
 from torch_tsne.cli.reading.formats import ARRAY_FORMATS, load_arrays, load_table
 from torch_tsne.cli.reading.formats.arrays import to_numpy
@@ -27,7 +26,7 @@ from torch_tsne.cli.reading.names import (
     tidy,
 )
 from torch_tsne.cli.reading.numbers import is_number
-from torch_tsne.cli.reading.table import column_text
+from torch_tsne.cli.reading.table import Dataset, Source, column_text
 from torch_tsne.cli.reading.text.decoding import read_lines
 from torch_tsne.cli.reading.text.splitting import filled, split
 from torch_tsne.utils.warnings import warn
@@ -43,9 +42,7 @@ def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str |
     if key not in (None, name) and data.ids is not None and not np.array_equal(columns[key], data.ids):
         text = _by_id(data.ids, columns[key], text, key)
     elif len(text) != n:
-        raise ValueError(
-            f"there are {counted(len(text), 'label')}, and the input has {counted(n, 'sample')}."
-        )
+        raise ValueError(f"there are {len(text):,} labels, and the input has {counted(n, 'sample')}.")
     elif key is None and (ids := next((each for each in columns if _is_shuffled(each, columns[each])), None)):
         warn(f"The labels in {path} are taken in order, not by their column {ids!r}.")
     name = distinct([*data.carried, name])[-1]
@@ -78,13 +75,9 @@ def _by_id(ids: np.ndarray, keys: np.ndarray, labels: np.ndarray, column: str) -
     by_id: dict[str, str] = {}
     for key, label in zip(keys, labels, strict=True):
         if by_id.setdefault(key, label) != label:
-            raise ValueError(
-                f"the id {key!r} in column {column!r} has two labels, {by_id[key]!r} and {label!r}."
-            )
+            raise ValueError(f"the id {key!r} in {column!r} has two labels, {by_id[key]!r} and {label!r}.")
     if absent := [item for item in ids if item not in by_id]:
-        raise ValueError(
-            f"the column {column!r} lacks {counted(len(absent), 'id')} of the input: {listing(absent)}."
-        )
+        raise ValueError(f"{column!r} lacks {counted(len(absent), 'id')} of the input: {listing(absent)}.")
     return np.array([by_id[item] for item in ids], dtype=object)
 
 
@@ -190,9 +183,8 @@ def _has_header(rows: list[list[str]], n: int) -> bool:
     """One row too many is a header. A table of any other length, which ids must match, may have one too."""
     if len(rows) in (0, n) or not _is_header(rows):
         return False
-    return len(rows) == n + 1 or (
-        len(rows[0]) > 1 and all(any(row) and row[-1] != rows[0][-1] for row in rows[1:])
-    )
+    is_table = len(rows[0]) > 1 and all(any(row) and row[-1] != rows[0][-1] for row in rows[1:])
+    return len(rows) == n + 1 or is_table
 
 
 def _is_header(rows: list[list[str]]) -> bool:

@@ -29,25 +29,22 @@ def fold(name: str) -> str:
 
 def find(wanted: str, names: Sequence[str]) -> str | None:
     """Return the one of `names` that `wanted` means, if any."""
-    if tidy(wanted) in names:
-        return tidy(wanted)
     key = fold(wanted)
-    matches = [name for name in names if fold(name) == key]
-    if len(matches) > 1:
-        raise ValueError(f"{wanted!r} could mean any of {listing(matches)}. Spell it as the file does.")
-    return matches[0] if matches else None
+    matches = [tidy(wanted)] if tidy(wanted) in names else [name for name in names if fold(name) == key]
+    return _only(wanted, matches, "Spell it as the file does.")
 
 
 def find_nested(wanted: str, names: Sequence[str]) -> str | None:
     """Like `find`, but either side may leave out the groups before a name: X_pca is obsm/X_pca."""
-    if name := find(wanted, names) or find(wanted.strip("/"), names):
-        return name
-    key = fold(wanted.strip("/"))
-    matches = [
-        name for name in names if f"/{fold(name)}".endswith(f"/{key}") or key.endswith(f"/{fold(name)}")
-    ]
+    key = f"/{fold(wanted.strip('/'))}"
+    matches = [name for name in names if f"/{fold(name)}".endswith(key) or key.endswith(f"/{fold(name)}")]
+    exact = find(wanted, names) or find(wanted.strip("/"), names)
+    return exact or _only(wanted, matches, "Give the whole name.")
+
+
+def _only(wanted: str, matches: list[str], advice: str) -> str | None:
     if len(matches) > 1:
-        raise ValueError(f"{wanted!r} could mean any of {listing(matches)}. Give the whole name.")
+        raise ValueError(f"{wanted!r} could mean any of {listing(matches)}. {advice}")
     return matches[0] if matches else None
 
 
@@ -61,7 +58,7 @@ def is_feature_name(name: str) -> bool:
     return _FEATURE_NAME.fullmatch(fold(last_part(name))) is not None
 
 
-def usual_labels(names: Collection[str], preferred: str | None) -> str | None:
+def usual_labels(names: Collection[str], preferred: str | None = None) -> str | None:
     """Return the column to colour by when none is named: `preferred`, or one called like labels."""
     wanted = LABEL_NAMES if preferred is None else (fold(preferred), *LABEL_NAMES)
     return next((name for key in wanted for name in names if fold(name) == key), None)

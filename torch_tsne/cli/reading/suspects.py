@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from torch_tsne.cli.reading.dataset import Dataset
 from torch_tsne.cli.reading.names import LABEL_NAMES, fold, listing
+from torch_tsne.cli.reading.table import Dataset
 from torch_tsne.utils.warnings import warn
 
 _CODE_NAME = re.compile(

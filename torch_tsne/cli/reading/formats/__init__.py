@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import names_beside
 from torch_tsne.cli.reading.formats import arrays
 from torch_tsne.cli.reading.formats.cell_ranger import load_matrix_market
 from torch_tsne.cli.reading.formats.nested import load_torch
-from torch_tsne.cli.reading.table import Table
+from torch_tsne.cli.reading.table import Source, Table
 from torch_tsne.cli.reading.text.decoding import read_lines
 
 ARRAY_FORMATS = ("npy", "npz", "torch", "safetensors", "hdf5")
@@ -43,10 +42,7 @@ def load_table(content: Content, source: Source) -> Table:
     if lines and json.is_json(lines, kind):
         return json.load_json(lines, source, one_a_line=kind == "jsonl")
     if source.key is not None:
-        raise ValueError(
-            "--key and --sheet apply to files with several arrays or sheets. "
-            "Choose the features of a table with --columns."
-        )
+        raise ValueError("--key and --sheet apply to files with several arrays or sheets. Use --columns.")
     if kind in ("parquet", "arrow"):
         return (arrow.load_parquet if kind == "parquet" else arrow.load_arrow)(content, source.images)
     for what, pattern in _NOT_TABLES.items():

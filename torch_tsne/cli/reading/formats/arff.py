@@ -4,8 +4,7 @@ import re
 from dataclasses import replace
 
 from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
-from torch_tsne.cli.reading.dataset import Source
-from torch_tsne.cli.reading.table import Table
+from torch_tsne.cli.reading.table import Source, Table
 from torch_tsne.cli.reading.text.layout import lay_out_text
 
 _QUOTED = r"""(?P<quote>['"])(?P<text>(?:\\.|[^\\])*?)(?P=quote)"""
@@ -40,9 +39,7 @@ def load_arff(lines: list[str], source: Source) -> Table:
     header = [""] * start + [delimiter.join(name for name, _, _ in attributes) + "\n"]
     table = lay_out_text(header + rows, replace(source, delimiter=delimiter, header_line=start + 1))
     if len(table.columns) != len(marks):
-        raise ValueError(
-            f"there are {len(marks):,} attributes, and the rows have {len(table.columns):,} values."
-        )
+        raise ValueError(f"there are {len(marks)} attributes, and the rows have {len(table.columns)} values.")
     return table.with_roles([*marks[:-1], "cD" if marks[-1] == "D" else marks[-1]])
 
 

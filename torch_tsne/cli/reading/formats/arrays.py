@@ -13,7 +13,6 @@ import scipy
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import (
     distinct,
     find_nested,
@@ -22,7 +21,7 @@ from torch_tsne.cli.reading.names import (
     listing,
     usual_labels,
 )
-from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.cli.reading.table import NoRowsError, Source, Table
 from torch_tsne.utils.warnings import warn
 
 NO_PICKLES = "holds Python objects, which are never unpickled. Save plain numbers or strings instead."
@@ -41,7 +40,6 @@ class Stored:
 
     @property
     def ndim(self) -> int:
-        """The number of axes."""
         return len(self.shape)
 
 
@@ -58,9 +56,7 @@ def load_npy(content: Content) -> dict[str, Any]:
                 raise ValueError(f"the file {NO_PICKLES}")
             start, size = file.tell(), math.prod(shape) * dtype.itemsize
             if start + size > content.size:
-                raise ValueError(
-                    f"the file is cut short: it declares shape {shape}, and has {content.size:,} bytes."
-                )
+                raise ValueError(f"it is cut short: it declares shape {shape} in {content.size:,} bytes.")
             if isinstance(content.data, Path) and size and not parts:
                 parts.append(np.memmap(content.data, dtype, "r", start, shape, order))
             else:
@@ -71,9 +67,7 @@ def load_npy(content: Content) -> dict[str, Any]:
             file.seek(start + size)
     if len(parts) > 1 and len({(part.shape[1:], part.dtype.kind) for part in parts}) > 1:
         shapes = listing(f"{part.shape} {part.dtype}" for part in parts)
-        raise ValueError(
-            f"the file holds arrays that are not batches of one: {shapes}. Save them with np.savez."
-        )
+        raise ValueError(f"its arrays are not batches of one array: {shapes}. Save them with np.savez.")
     return {Path(content.name).stem: concatenate(parts) if len(parts) > 1 else parts[0]}
 
 
@@ -99,7 +93,6 @@ def load_npz(content: Content) -> dict[str, Any]:
 
 
 def load_safetensors(content: Content) -> dict[str, Any]:
-    """Return the tensors of a safetensors file."""
     from safetensors.torch import load, load_file
 
     return load_file(content.data) if isinstance(content.data, Path) else load(content.data)
@@ -109,9 +102,7 @@ def table_of_arrays(arrays: dict[str, Any], source: Source) -> Table:
     """Take one array as the features, and carry along those with one value for each of its samples."""
     if source.key is None and (table := _table_of_vectors(arrays, source)):
         return table
-    labels, images = (
-        wanted and _find_beside(wanted, list(arrays), source.key) for wanted in (source.labels, source.images)
-    )
+    labels, images = (_find_beside(each, list(arrays), source.key) for each in (source.labels, source.images))
     others = {name: array for name, array in arrays.items() if name not in (labels, images)}
     key = choose(others if source.key is None and others else arrays, source.key)
     if _has_fields(arrays[key]):
@@ -131,13 +122,8 @@ def table_of_arrays(arrays: dict[str, Any], source: Source) -> Table:
     n, matrices = X.shape[0], [name for name, array in arrays.items() if array.ndim > 1]
     # The labels in a group with a matrix of its own, such as test/ beside train/, belong to that matrix.
     foreign = {_group(name) for name in matrices} - {_group(key), ""}
-    beside = [
-        name
-        for name, array in arrays.items()
-        if name != key
-        and tuple(array.shape) in ((n,), (n, 1))
-        and (name == labels or _group(name) not in foreign)
-    ]
+    one_each = [name for name, array in arrays.items() if tuple(array.shape) in ((n,), (n, 1))]
+    beside = [name for name in one_each if name != key and (name == labels or _group(name) not in foreign)]
     if labels and labels not in beside:
         shape = tuple(arrays[labels].shape)
         raise ValueError(f"the labels {labels!r} have shape {shape}, and there are {n:,} samples.")
@@ -185,14 +171,11 @@ def choose(arrays: dict[str, Any], wanted: str | None, how: str = "Pass --key") 
 def as_matrix(array: Any, flatten: bool) -> Any:
     """Return an array of any library as a NumPy or CSR matrix of real numbers."""
     shape = tuple(array.shape)
+    wrong_shape = f"the array has shape {shape}, and must have shape (n_samples, n_features)."
     if len(shape) < 2 or 0 in shape:
-        error = NoRowsError if shape[:1] == (0,) else ValueError
-        raise error(f"the array has shape {shape}, and must have shape (n_samples, n_features).")
+        raise (NoRowsError if shape[:1] == (0,) else ValueError)(wrong_shape)
     if not flatten and sum(size > 1 for size in shape[1:]) > 1:
-        raise ValueError(
-            f"the array has shape {shape}, and must have shape (n_samples, n_features). "
-            "Pass --flatten to make one sample of each item along the first axis."
-        )
+        raise ValueError(f"{wrong_shape} Pass --flatten to make one row of each item.")
     X = to_numpy(array)
     reserve(32 * (shape[0] + math.prod(shape[1:])), f"an array of shape {shape}")  # even if it is sparse
     if X.dtype.kind not in "biuf":
@@ -248,11 +231,11 @@ def _table_of_vectors(arrays: dict[str, Any], source: Source) -> Table | None:
     vectors = {name: to_numpy(array).reshape(-1) for name, array in arrays.items()}
     kinds = {vector.dtype.kind for vector in vectors.values()}
     is_named = any(wanted and find_nested(wanted, list(vectors)) for wanted in (source.labels, source.id))
-    if source.columns or source.ignore or is_named or len(kinds) > 1 or not kinds <= set("biuf"):
+    is_table = source.columns or source.ignore or is_named
+    if is_table or len(kinds) > 1 or not kinds <= set("biuf"):
         from torch_tsne.cli.reading.formats.arrow import table_of_columns
 
-        is_asked_for = source.columns or source.ignore or is_named or usual_labels(vectors, None)
-        if len(vectors) >= _FEW_VECTORS and kinds <= set("biuf") and not is_asked_for:
+        if len(vectors) >= _FEW_VECTORS and kinds <= set("biuf") and not (is_table or usual_labels(vectors)):
             warn(
                 f"The {len(vectors):,} vectors in {source.path} differ in type, so each is read as a feature. "
                 "If each is a sample, give them one type."
@@ -262,7 +245,6 @@ def _table_of_vectors(arrays: dict[str, Any], source: Source) -> Table | None:
 
 
 def table_of_named_vectors(ids: list[str], X: np.ndarray, path: str) -> Table:
-    """Return a table with one sample for each id."""
     if len(ids) < min(_FEW_VECTORS, X.shape[1]):
         warn(
             f"Each of {listing(ids)} in {path} is read as one sample. "
@@ -271,10 +253,10 @@ def table_of_named_vectors(ids: list[str], X: np.ndarray, path: str) -> Table:
     return Table.of_matrix(X, {"id": np.array(ids, dtype=object)}, id_name="id")
 
 
-def _find_beside(wanted: str, names: list[str], key: str | None) -> str | None:
+def _find_beside(wanted: str | None, names: list[str], key: str | None) -> str | None:
     """Look for an array in the group of the features first."""
     near = [name for name in names if _group(name) == _group((key or "").strip("/"))]
-    return (None if "/" in wanted else find_nested(wanted, near)) or find_nested(wanted, names)
+    return wanted and (find_nested(wanted, [] if "/" in wanted else near) or find_nested(wanted, names))
 
 
 def _group(name: str) -> str:

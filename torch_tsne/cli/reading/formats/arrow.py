@@ -1,6 +1,6 @@
 """Tables whose columns have types: Parquet, Feather, Arrow, and NumPy's record arrays."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -113,9 +113,7 @@ def _open(content: Content) -> Any:
     return pa.OSFile(str(content.data)) if isinstance(content.data, Path) else pa.BufferReader(content.data)
 
 
-def _table_of_batches(
-    batches: Sequence[pa.RecordBatch], schema: pa.Schema, images: str | None = None
-) -> Table:
+def _table_of_batches(batches: list[pa.RecordBatch], schema: pa.Schema, images: str | None = None) -> Table:
     """Of the columns of bytes that are no text, only `images` is kept."""
     n = sum(map(len, batches))
     if not n or not schema.names:
@@ -140,9 +138,7 @@ def _table_of_batches(
         columns[name] = join(cells.chunks)
         index += [name] * (stored in stored_index or name.startswith("Unnamed: 0"))
         categories += [name] * (stored in coded)
-    return Table(
-        columns, places=np.arange(n), index=tuple(index), categories=tuple(categories), unused=tuple(unused)
-    )
+    return Table(columns, places=np.arange(n), index=index, categories=categories, unused=tuple(unused))
 
 
 def _decoded(cells: pa.ChunkedArray, name: str) -> pa.ChunkedArray:

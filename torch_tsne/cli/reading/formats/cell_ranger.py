@@ -2,7 +2,6 @@
 
 import io
 from collections import Counter
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ import scipy
 
 from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import names_beside
 from torch_tsne.cli.reading.formats.arrays import as_matrix
-from torch_tsne.cli.reading.names import counted, distinct, find, listing
-from torch_tsne.cli.reading.table import Table
+from torch_tsne.cli.reading.names import counted, find, listing
+from torch_tsne.cli.reading.table import Source, Table
 from torch_tsne.cli.reading.text.decoding import read_lines
 
 GENES = "Gene Expression"
@@ -33,30 +31,19 @@ def load_matrix_market(content: Content, source: Source) -> Table:
         raise ValueError(f"it has shape {X.shape}, beside {len(rows):,} genes and {len(cells):,} barcodes.")
     if ".bed" in files[1][-7:]:
         rows = [["", f"{row[0]}:{'-'.join(row[1:3])}", "Peaks"] for row in rows]
-    barcodes = {"barcode": np.array([row[0] for row in cells], dtype=object)}
-    table = Table.of_matrix(as_matrix(X.T, flatten=False), barcodes, id_name="barcode")
-    names = [row[:2][-1] for row in rows]  # symbols over ids
-    return of_one_type(table, names, [row[2] if row[2:] else GENES for row in rows], source)
+    features = [(row[:2][-1], row[2] if row[2:] else GENES) for row in rows]  # symbols, not ids
+    barcodes = np.array([row[0] for row in cells], dtype=object)
+    return table_of_cells(X.T, {"barcode": barcodes}, features, source)
 
 
-def of_one_type(table: Table, names: Any, types: Any, source: Source) -> Table:
-    """Name the features, and keep the type that --key names, or else the genes: others have another scale."""
-    counts = Counter(types)
-    wanted = find(source.key or (GENES if GENES in counts else types[0]), list(counts))
-    if wanted is None:
-        raise ValueError(
-            f"there are no features of type {source.key!r}. Pass --key with one of: {listing(counts)}."
-        )
-    table = replace(table, feature_names=tuple(distinct(names)), has_header=True)
-    if len(counts) == 1 or (source.key is None and source.model_width == len(names)):  # as version 0.3 fitted
-        return table
-    kept = np.flatnonzero(np.array(types) == wanted)
-    return replace(
-        table,
-        matrix=table.matrix[:, kept],
-        feature_names=tuple(distinct(names[i] for i in kept)),
-        origin=f" of type {wanted!r}",
-        unused=tuple(
-            f"{each} ({counted(n, 'feature')}; see --key)" for each, n in counts.items() if each != wanted
-        ),
-    )
+def table_of_cells(X: Any, ids: dict[str, Any], features: list[tuple[str, str]], source: Source) -> Table:
+    """Of features with a name and a type, keep the type that --key names, or else the genes."""
+    X, counts = as_matrix(X, flatten=False), Counter(kind for _, kind in features)
+    key = None if source.key == "matrix" else source.key  # the name of the array in HDF5
+    if not (wanted := find(key or (GENES if GENES in counts else features[0][1]), list(counts))):
+        raise ValueError(f"no feature has the type {key!r}. Pass --key with one of: {listing(counts)}.")
+    keeps_all = not key and source.model_width == len(features)  # version 0.3 fitted models on all types
+    kept = [i for i, (_, kind) in enumerate(features) if keeps_all or kind == wanted]
+    unused = (f"{kind} ({counted(n, 'feature')}; see --key)" for kind, n in counts.items() if kind != wanted)
+    X, names = X if len(kept) == len(features) else X[:, kept], (features[i][0] for i in kept)
+    return Table.of_matrix(X, ids, names, id_name=next(iter(ids)), unused=() if keeps_all else tuple(unused))

@@ -1,6 +1,6 @@
 """HDF5, and the layouts that AnnData and 10x Genomics give it."""
 
-from dataclasses import replace
+import re
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,14 @@ import scipy
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.files import naturally
 from torch_tsne.cli.reading.formats.arrays import Stored, as_matrix, choose, table_of_arrays, to_numpy
-from torch_tsne.cli.reading.formats.cell_ranger import of_one_type
+from torch_tsne.cli.reading.formats.cell_ranger import table_of_cells
 from torch_tsne.cli.reading.names import INDEX, last_part
-from torch_tsne.cli.reading.table import Table, cell_text, column_text
+from torch_tsne.cli.reading.table import Source, Table, cell_text, column_text
 
 _CSR_PARTS = ("data", "indices", "indptr")
-_ANNDATA_MATRICES = ("obsm/", "layers/", "obsp/", "raw/X")
+_ANNDATA_MATRIX = re.compile("X$|obsm/|layers/|obsp/|raw/X")
 
 
 def load_hdf5(content: Content, source: Source) -> Table:
@@ -29,19 +28,12 @@ def load_hdf5(content: Content, source: Source) -> Table:
         if _is_anndata(file):
             return _anndata(file, source)
         if any("pandas_type" in node.attrs for node in _nodes(file).values()):
-            raise ValueError(
-                "pandas wrote this file in its own layout, which pickles text. Save it with to_parquet."
-            )
+            raise ValueError("pandas wrote this file with to_hdf, which pickles text. Use to_parquet.")
         arrays = _arrays(file)
         if {"matrix/barcodes", "matrix/features/name", "matrix/features/feature_type"} <= set(arrays):
-            barcodes = {"barcodes": to_numpy(arrays["matrix/barcodes"])}
-            table = Table.of_matrix(as_matrix(arrays["matrix"], False), barcodes, id_name="barcodes")
-            names, types = (
-                column_text(file["matrix/features"][each][()]) for each in ("name", "feature_type")
-            )
-            return of_one_type(
-                table, names, types, replace(source, key=None) if source.key == "matrix" else source
-            )
+            features = (column_text(_values(file["matrix/features"][n])) for n in ("name", "feature_type"))
+            barcodes = {"barcodes": _values(file["matrix/barcodes"])}
+            return table_of_cells(arrays["matrix"], barcodes, list(zip(*features, strict=True)), source)
         if len({name.rpartition("/")[0] for name in arrays}) == 1:  # a group that holds all says nothing
             arrays = {last_part(name): array for name, array in arrays.items()}
         return table_of_arrays(arrays, source)
@@ -66,11 +58,8 @@ def _attribute(node: Any, name: str) -> str:
 
 def _arrays(file: h5py.File) -> dict[str, Any]:
     nodes = {"": file, **_nodes(file)}
-    sparse = {
-        name: node
-        for name, node in nodes.items()
-        if isinstance(node, h5py.Group) and all(part in node for part in _CSR_PARTS)
-    }
+    groups = {name: node for name, node in nodes.items() if isinstance(node, h5py.Group)}
+    sparse = {name: group for name, group in groups.items() if all(part in group for part in _CSR_PARTS)}
     arrays = {name or "data": _stored_sparse(group) for name, group in sparse.items()}
     for name, node in nodes.items():
         parent, _, last = name.rpartition("/")
@@ -92,9 +81,7 @@ def _stack_rows(dataset: h5py.Dataset) -> np.ndarray:
     rows = dataset[()]
     for i, row in enumerate(rows):
         if len(row) != len(rows[0]):
-            raise ValueError(
-                f"row {i} of {dataset.name} has {len(row)} values, and row 0 has {len(rows[0])}."
-            )
+            raise ValueError(f"row {i} of {dataset.name} has {len(row)} values, and row 0 {len(rows[0])}.")
     return np.stack(rows)
 
 
@@ -128,24 +115,16 @@ def _is_anndata(file: h5py.File) -> bool:
 
 def _anndata(file: h5py.File, source: Source) -> Table:
     """Take X, or the entry of obsm, layers or obsp that --key names, and carry obs."""
-    frames = {
-        f"obsm/{name}": node
-        for name, node in (file["obsm"].items() if isinstance(file.get("obsm"), h5py.Group) else ())
-        if _attribute(node, "encoding-type") == "dataframe"
-    }
-    matrices = {
-        name: array
-        for name, array in _arrays(file).items()
-        if (name == "X" or name.startswith(_ANNDATA_MATRICES)) and array.ndim > 1
-    } | {name: _stored_frame(group) for name, group in frames.items()}
+    matrices = {name: a for name, a in _arrays(file).items() if _ANNDATA_MATRIX.match(name) and a.ndim > 1}
+    for name, node in _nodes(file).items():
+        if name.startswith("obsm/") and _attribute(node, "encoding-type") == "dataframe":
+            matrices[name] = _stored_frame(node)
     key = choose(matrices, source.key or ("X" if "X" in matrices else None))
     X = as_matrix(matrices.pop(key), source.flatten)
     columns = _frame_columns(file["obs"])
     for name, cells in columns.items():
         if len(cells) != X.shape[0]:
-            raise ValueError(
-                f"obs[{name!r}] has {len(cells):,} values, and {key} has {X.shape[0]:,} samples."
-            )
+            raise ValueError(f"obs[{name!r}] has {len(cells):,} values, and {key} has {X.shape[0]:,} rows.")
     has_genes = key.split("/")[0] in ("X", "layers") and "var" in file
     genes = next(iter(_frame_columns(file["var"]).values()), ()) if has_genes else ()
     return Table.of_matrix(
@@ -167,17 +146,11 @@ def _frame_columns(frame: Any) -> dict[str, np.ndarray]:
     """Return the index and then the columns of one of AnnData's data frames."""
     if isinstance(frame, h5py.Dataset):  # before AnnData 0.7, with the categories kept apart
         records, notes = _values(frame), frame.file.get("uns", {})
-        return {
-            name: _decode(records[name], notes[key])
-            if (key := f"{name}_categories") in notes
-            else records[name]
-            for name in records.dtype.names or ()
-        }
+        keys = {name: f"{name}_categories" for name in records.dtype.names or ()}
+        return {n: _decode(records[n], notes[key]) if key in notes else records[n] for n, key in keys.items()}
     index = _attribute(frame, "_index") or "_index"
     names = [index, *map(cell_text, frame.attrs.get("column-order", frame.keys()))]
-    return {
-        INDEX if name == "_index" else name: _frame_column(frame[name]) for name in names if name in frame
-    }
+    return {INDEX if n == "_index" else n: _frame_column(frame[n]) for n in names if n in frame}
 
 
 def _frame_column(node: Any) -> np.ndarray:

@@ -13,12 +13,11 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from torch_tsne.cli.reading.budget import reserve
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.formats.arrays import table_of_named_vectors
 from torch_tsne.cli.reading.formats.arrow import flat_columns, join
 from torch_tsne.cli.reading.names import INDEX, distinct, find, listing, tidy
 from torch_tsne.cli.reading.numbers import is_missing, is_number
-from torch_tsne.cli.reading.table import NoRowsError, Table, cell_text
+from torch_tsne.cli.reading.table import NoRowsError, Source, Table, cell_text
 from torch_tsne.cli.reading.text.splitting import block_end
 
 VECTOR, VALUE = "embedding", "label"  # the columns that bare lists of numbers and bare values become
@@ -137,7 +136,7 @@ def _skip(text: str, position: int) -> int:
 
 
 def _items(text: str, position: int) -> Iterator[Any]:
-    """Yield the items of a list one by one, as Python's floats take four times the room of Arrow's."""
+    """Yield the items of a list one by one, as Python's floats take four times the memory of Arrow's."""
     decoder = json.JSONDecoder()
     while not text.startswith("]", position := _skip(text, position)):
         item, end = decoder.raw_decode(text, position)
@@ -179,9 +178,7 @@ def _unwrap(document: Any, source: Source) -> Table:
         lists = {name: value for name, value in lists.items() if len(value) == max(map(len, vectors))}
     elif nested := [name for name, value in document.items() if _holds_records(value)]:
         if len(nested) > 1:
-            raise ValueError(
-                f"it is not clear which entry to use. Pass --key with one of: {listing(nested)}."
-            )
+            raise ValueError(f"several entries hold samples. Pass --key with one of: {listing(nested)}.")
         return replace(_unwrap(document[nested[0]], source), origin=f" in {nested[0]!r}")
     elif len(lists) < max(2, len(document)):
         return _unwrap([document], source)
@@ -213,9 +210,8 @@ def _table_of_objects(document: dict[str, dict]) -> Table:
         )
     if by_sample:
         return _with_ids(list(document), objects, "id")
-    return _with_ids(
-        inner, [{name: each.get(key) for name, each in document.items()} for key in inner], INDEX
-    )
+    records = [{name: each.get(key) for name, each in document.items()} for key in inner]
+    return _with_ids(inner, records, INDEX)
 
 
 def _with_ids(ids: list, items: list, name: str) -> Table:

@@ -9,10 +9,9 @@ import openpyxl
 
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import find, listing, tidy
 from torch_tsne.cli.reading.numbers import is_number, only_mark
-from torch_tsne.cli.reading.table import Table, cell_text
+from torch_tsne.cli.reading.table import Source, Table, cell_text
 from torch_tsne.cli.reading.text.layout import lay_out
 from torch_tsne.cli.reading.text.splitting import Row, filled
 from torch_tsne.utils.warnings import warn
@@ -47,9 +46,7 @@ def sheet_rows(content: Content, wanted: str | None, mark: str | None = None) ->
                     reserve(_BYTES_PER_CELL * len(values) * width, f"a sheet of {width:,} columns")
     reserve(_BYTES_PER_CELL * len(values) * width, f"a sheet of {len(values):,} rows and {width:,} columns")
     if len(names) > 1:
-        warn(
-            f"Read the sheet {names[0]!r} of {content.name}. Pass --sheet for another: {listing(names[1:])}."
-        )
+        warn(f"Read the sheet {names[0]!r} of {content.name}. See --sheet for {listing(names[1:])}.")
     marks = {only_mark(cell) for row in values.values() for cell in row if isinstance(cell, str)} - {None}
     mark = mark or (marks.pop() if len(marks) == 1 else None)
 

@@ -8,13 +8,8 @@ from torch_tsne.cli.reading.budget import TEXT_FACTOR, reserve
 from torch_tsne.cli.reading.content import Content
 from torch_tsne.utils.warnings import warn
 
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Byte order marks. UTF-32 comes first, as one of its marks begins with that of UTF-16.
+_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _NOT_TEXT = {
     rb"PK\x03\x04": "a zip archive. Unpack it first",
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook. Save it as .xlsx or CSV",
@@ -32,8 +27,7 @@ def read_lines(content: Content, encoding: str | None) -> list[str]:
     reserve((TEXT_FACTOR - isinstance(content.data, bytes)) * content.size, what)
     raw = content.read()
     reserve(len(raw) + _BYTES_PER_LINE * (raw.count(b"\n") or raw.count(b"\r")), what)
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    chosen = marked or encoding
+    chosen = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
     if raw.startswith(codecs.BOM_UTF8):
         raw, chosen = raw.removeprefix(codecs.BOM_UTF8), None
     chosen = chosen or _unmarked_utf16(raw)

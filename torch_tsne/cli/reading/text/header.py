@@ -7,15 +7,24 @@ from itertools import takewhile
 import numpy as np
 import pyarrow as pa
 
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import counted, fold, listing, tidy
 from torch_tsne.cli.reading.numbers import is_missing, is_number, looks_numeric, parse
+from torch_tsne.cli.reading.table import Source
 from torch_tsne.cli.reading.text.splitting import Row
 from torch_tsne.utils.warnings import warn
 
 _NO_UNIT = re.compile(r"[-–—−_/:=. ]*")
 _UNITS_TITLE = re.compile(r"(?i)#?\s*(units?|einheit(en)?|unités?|unidad(es)?):?|[\[(].*[\])]")
 _MOST_UNIT_ROWS = 3  # loggers write the units, the kind of measurement, and a rule
+# Orange's types and roles
+_TYPES = {
+    "C": "c|continuous|numeric",
+    "D": r"d|discrete|categorical|\S+( \S+)+",
+    "S": "s|string|text",
+    "T": "t|time",
+}
+_ROLE = re.compile(r"c(lass)?|i(gnore)?|m(eta)?|w(eight)?|.+=.*")
+_PREFIX = re.compile(r"([cimw]?[CDST]|[CDST]?[cimw])#(?=[^\W\d_])")
 
 
 def find_header(
@@ -67,10 +76,8 @@ def find_header(
         header = None
     elif (header is None or 2 * worth(header)[2] <= width) and _names_are_numbers(below, numeric, width):
         header = below[0]
-        warn(
-            f"The numbers on {unit} {header.line} of {source.path} are read as column names. "
-            "If they are data, pass --header-line 0."
-        )
+        where = f"{unit} {header.line} of {source.path}"
+        warn(f"The numbers on {where} are read as column names. If they are data, pass --header-line 0.")
     elif header is None and above and not fits(last := above[-1]) and _could_be_names(last.cells):
         raise ValueError(
             f"{unit} {last.line} has {counted(len(last.cells), 'field')} and the rows below have {width}. "
@@ -89,6 +96,24 @@ def find_header(
     start = next((i for i, row in enumerate(above) if fits(row) and is_data(row)), first)
     warn_skipped(head[:start], source.path, unit)
     return None, head[start:]
+
+
+def without_declarations(head: list[Row]) -> tuple[list[Row], list[str]]:
+    """Take out Orange's lines of types and roles, or its prefixes as in cD#species, as marks for `with_roles`."""
+    line, names = next((row for row in head if not row.cells[0].startswith("#")), head[0])
+    cells = {row.line - line: [cell.strip() for cell in row.cells] for row in head}
+    types, roles = ((cells.get(below, []) + [""] * len(names))[: len(names)] for below in (1, 2))
+    marks = [next((mark for mark in _TYPES if re.fullmatch(_TYPES[mark], cell)), "") for cell in types]
+    flags = [re.findall(r"(?:\\ |\S)+", cell) for cell in roles]
+    has_roles = all(_ROLE.fullmatch(flag) for each in flags for flag in each)
+    if list(map(bool, marks)) == list(map(bool, types)) and ("C" in marks or (has_roles and any(flags))):
+        for i, each in enumerate(flags if has_roles else ()):
+            marks[i] += "".join(flag[0] for flag in each if "=" not in flag)
+        return [Row(line, names), *(row for row in head if row.line > line + 1 + has_roles)], marks
+    marks = [found[1] if (found := _PREFIX.match(name)) else "" for name in names]
+    names = [name.removeprefix(f"{mark}#") if mark else name for name, mark in zip(names, marks, strict=True)]
+    rows = [Row(line, names), *(row for row in head if row.line > line)]
+    return (rows, marks) if any(marks) else (head, [])
 
 
 def _are_units(cells: list[str], numeric: list[int], width: int) -> bool:
@@ -137,11 +162,8 @@ def _names_are_numbers(rows: list[Row], numeric: list[int], width: int) -> bool:
         return True
     if not _is_ordered(first):
         return False
-    stands_out = (
-        len(first) >= 5
-        or not given.all()
-        or bool(((others < first).all(axis=0) | (others > first).all(axis=0)).all())
-    )
+    is_extreme = bool(((others < first).all(axis=0) | (others > first).all(axis=0)).all())
+    stands_out = len(first) >= 5 or not given.all() or is_extreme
     if len(first) >= 3 and np.mean([_is_even(row) for row in others]) > 0.5:
         return False
     if first[0] in (0, 1) and (np.diff(first) == 1).all():
@@ -177,10 +199,7 @@ def header_names(cells: list[str], width: int) -> list[str]:
 
 
 def without_empty_tail(cells: list[str]) -> list[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
-        end -= 1
-    return cells[:end]
+    return cells[: next((end for end in range(len(cells), 0, -1) if cells[end - 1].strip()), 0)]
 
 
 def warn_skipped(rows: list[Row], path: str, unit: str) -> None:

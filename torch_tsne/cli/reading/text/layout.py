@@ -11,13 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torch_tsne.cli.reading.budget import reserve
-from torch_tsne.cli.reading.dataset import Source
 from torch_tsne.cli.reading.names import INDEX, counted, distinct
 from torch_tsne.cli.reading.numbers import is_number, looks_numeric
-from torch_tsne.cli.reading.table import NoRowsError, Table
+from torch_tsne.cli.reading.table import NoRowsError, Source, Table
+from torch_tsne.cli.reading.text import header as headers
 from torch_tsne.cli.reading.text import splitting
-from torch_tsne.cli.reading.text.header import find_header, header_names, warn_skipped, without_empty_tail
-from torch_tsne.cli.reading.text.orange import without_declarations
+from torch_tsne.cli.reading.text.header import header_names, warn_skipped, without_empty_tail
 from torch_tsne.cli.reading.text.splitting import SPACES, Block, Row, body, filled, sample
 from torch_tsne.utils.warnings import warn
 
@@ -28,7 +27,6 @@ _COUNTER = re.compile(r"X|#|(?i:no\.?|nr\.?|number|row|sample|obs)")
 
 
 def lay_out_text(lines: list[str], source: Source) -> Table:
-    """Return the table in the lines of a text file."""
     lines, delimiter = splitting.with_delimiter(lines, source.delimiter)
     return lay_out(splitting.split(lines, delimiter), source, lines, delimiter)
 
@@ -44,11 +42,11 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
         raise ValueError(f"{unit} {source.header_line} is empty.")
     if not head:
         raise NoRowsError("it is empty.")
-    head, marks = (head, []) if source.header_line == 0 else without_declarations(head)
+    head, marks = (head, []) if source.header_line == 0 else headers.without_declarations(head)
     source = replace(source, header_line=head[0].line) if marks else source
     usual = body(head[1:] or head)
     promised = _promised_words(head[0].cells, len(usual[0])) if delimiter == SPACES else None
-    header, data = (None, head[1:]) if promised else find_header(head, usual, source, unit)
+    header, data = (None, head[1:]) if promised else headers.find_header(head, usual, source, unit)
     if not data:
         raise NoRowsError("there is a header, and no rows below it.")
 
@@ -78,12 +76,9 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
     elif header is None and (promised or has_words):
         names[0] = "word"
     names = distinct(names)
-    if header is not None:
-        leading = unnamed.index(False) if False in unnamed else 0
-        if not leading and _COUNTER.fullmatch(names[0]) and _counts_rows(columns[0]):
-            leading = 1
-    else:
-        leading = int(bool(promised) or (width > 1 and _counts_rows(columns[0])))
+    may_count = _COUNTER.fullmatch(names[0]) if header else width > 1
+    leading = unnamed.index(False) if False in unnamed else 0
+    leading = leading or int(bool(promised or (may_count and _counts_rows(columns[0]))))
     kept = {
         name: cells
         for name, cells, nameless in zip(names, columns, unnamed, strict=True)
@@ -111,9 +106,7 @@ def _without_repeats_of(
 
 def _promised_words(cells: list[str], width: int) -> int | None:
     """Return the count in the first line of a word2vec or fastText file."""
-    if len(cells) == 2 and width > 2 and cells[0].isdecimal() and cells[1] == str(width - 1):
-        return int(cells[0])
-    return None
+    return int(cells[0]) if width > 2 and cells[0].isdecimal() and cells[1:] == [str(width - 1)] else None
 
 
 def _counts_rows(cells: pa.Array) -> bool:

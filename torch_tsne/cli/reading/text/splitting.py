@@ -23,7 +23,7 @@ _QUOTED_OR_LIST = re.compile(
 _SAMPLE_ROWS = 400
 _SAMPLE_CELLS = 50_000
 _BLOCK_LETTERS = 2**23
-_BLOCK_LINES = 256  # at least, so that the columns of a wide table do not come in crumbs
+_BLOCK_LINES = 256  # at least, or a wide table's columns would come in tiny pieces
 
 
 class Row(NamedTuple):
@@ -108,7 +108,6 @@ def _split(lines: Sequence[str], delimiter: str, index: int, stop: int) -> Gener
 
 
 def filled(rows: Iterable[Row]) -> Iterator[Row]:
-    """Yield the rows that hold anything."""
     return (row for row in rows if any(map(str.strip, row.cells)))
 
 
@@ -200,8 +199,6 @@ def _split_quoted(lines: Sequence[str], index: int, delimiter: str) -> tuple[lis
         if delimiter != "\t":
             if reader.line_num == 1 and lines[index].count('"') % 2 == 0:  # text after a closing quote
                 return next(csv.reader([lines[index]], delimiter=delimiter, skipinitialspace=True)), 1
-            raise ValueError(
-                f"line {index + 1} opens a quote that is not closed. Close or remove it."
-            ) from None
+            raise ValueError(f"line {index + 1} opens a quote that is not closed. Close it.") from None
     # Tab-separated files are often written with no quoting at all.
     return lines[index].rstrip("\n").split(delimiter), 1
