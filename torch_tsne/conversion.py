@@ -14,8 +14,8 @@ from torch_tsne.core.metrics import POWERS
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.inputs.validation import as_matrix, like_input
 from torch_tsne.module import FittedMap, directions, neighbor_weights, squared_norms, standardized
-from torch_tsne.neighbors.guide import GAIN
 from torch_tsne.neighbors.index import Index
+from torch_tsne.neighbors.reweighting import GAIN
 from torch_tsne.pca import Projection
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, nonzero, spaced, widest_float
@@ -142,7 +142,7 @@ def _built(index: Index, y: Tensor, rows: Tensor, count: int, dtype: torch.dtype
         buffers.update(pca_mean=_pca_mean(pca), pca_axes=pca.axes)
     if labels is not None:
         buffers.update(
-            {f"label_{name}": getattr(labels.probe, name) for name in ("mean", "weights", "bias", "codes")}
+            {f"label_{name}": getattr(labels.model, name) for name in ("mean", "weights", "bias", "codes")}
         )
         buffers.update(
             label_gain=y.new_tensor(GAIN * labels.weight), predictions=_means(labels.predictions[rows], group)

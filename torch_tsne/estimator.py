@@ -22,7 +22,7 @@ from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.ranks import join_ranks, whole_anchors, whole_graph, whole_targets
 from torch_tsne.inputs.targets import read_targets
-from torch_tsne.inputs.validation import as_input, as_matrix, feature_names, like_input
+from torch_tsne.inputs.validation import as_input, as_matrix, check_columns, feature_names, like_input
 from torch_tsne.kernels.similarity import dof_of
 from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors.index import Index
@@ -62,6 +62,9 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     target_weight : float, default=0
         From 0 to 1, with 0.5 recommended. Above 0, `fit(X, y)` draws together the samples for which a linear model
         predicts the same label, so unlabelled and new samples gain as much as labelled ones. At 0, y is ignored.
+    target_type : "auto", "classes" or "numeric", default="auto"
+        What y holds. "auto" takes text for classes and fractions for a numeric target. It guesses for whole numbers,
+        and warns if it is unsure.
     density_weight : float, default=0
         From 0 to 1, with 0.5 recommended. Above 0, dense regions of X come out dense.
     learning_rate : float or "auto", default="auto"
@@ -140,6 +143,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         The learning rate of the first iteration.
     perplexity_ : float or tuple of floats
         The perplexity that was used.
+    target_type_ : "classes", "numeric" or None
+        What y was taken for, which `update` keeps. None if the fit did not use y.
     n_features_in_, feature_names_in_
         As in scikit-learn.
     affinities_ : Affinities
@@ -161,6 +166,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         exaggeration: float = 1.0,
         global_weight: float | str = "auto",
         target_weight: float = 0,
+        target_type: str = "auto",
         density_weight: float = 0,
         learning_rate: float | str = "auto",
         max_iter: int | None = None,
@@ -197,6 +203,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.exaggeration = exaggeration
         self.global_weight = global_weight
         self.target_weight = target_weight
+        self.target_type = target_type
         self.density_weight = density_weight
         self.learning_rate = learning_rate
         self.max_iter = max_iter
@@ -225,6 +232,11 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
         self.n_jobs = n_jobs
+
+    @property
+    def target_type_(self) -> str | None:
+        check_is_fitted(self)
+        return None if self._index.guide is None else self._index.guide.model.kind
 
     def fit(self, X: Any, y: Any = None, *, knn_graph: Any = None, anchors: Any = None) -> "TorchTSNE":
         """Embed the samples of X.
@@ -324,7 +336,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         with self._new_samples(X_new, self.random_state) as (_, new, context):
             last = self._last_embedding(len(self.embedding_), params, context, "update")
             callbacks = Callbacks.of(self.embedding_, params)
-            targets = read_targets(y, len(new)) if params.target_weight else None
+            kind = self.target_type_ or params.target_type
+            targets = read_targets(y, len(new), kind) if params.target_weight else None
             fitted = update(new, targets, self._index, last, params, context, callbacks)
             self.__dict__.update(self._attributes(fitted, self.embedding_))
         return self
@@ -379,7 +392,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
                 held = Anchors(last, params.anchor_weight, self.kl_divergence_)
                 if self._was_stopped:  # an unfinished embedding is worth starting from, and not holding
                     held = Anchors(last, 0.0)
-            targets = whole_targets(y, own, context.comm) if params.target_weight else None
+            targets = whole_targets(y, own, params, context.comm) if params.target_weight else None
             with context.comm.shared_errors():
                 plan = make_plan(params, matrix, context, held, targets)
             if knn_graph is not None:
@@ -391,7 +404,9 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
 
     def _keep(self, X: Any, matrix: Matrix, fitted: Fitted) -> None:
         attributes = {**self._attributes(fitted, X), "n_features_in_": matrix.shape[1]}
-        if (names := feature_names(X, matrix)) and all(isinstance(name, str) for name in names):
+        names = feature_names(X, matrix) or []
+        attributes["_columns"] = list(map(str, names))
+        if names and all(isinstance(name, str) for name in names):
             attributes["feature_names_in_"] = np.array(names, dtype=object)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(attributes)
@@ -438,8 +453,10 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             index.require_samples()
             allow_nan = index.metric.allows_nan and index.projection is None
             matrix = as_matrix(X, min_rows=1, finite=index.rows is not None, allow_nan=allow_nan)
-            is_table = feature_names(X, matrix) is not None and hasattr(X, "columns")
+            names = feature_names(X, matrix) or []
+            is_table = names and hasattr(X, "columns") and all(isinstance(name, str) for name in names)
             validate_data(self, X if is_table else matrix.source, skip_check_array=True, reset=False)
+            check_columns(names, self._columns)
             y = self.module_.coordinates
             device = y.device if self.device == "auto" and y.device.type != "cpu" else self.device
             yield (

@@ -16,7 +16,13 @@ MOVED = {
 }
 RENAMED_ATTRIBUTES = {"_team": "_comm"}
 # For a model that was stored before a parameter existed, the value that gives the old behaviour.
-ADDED_PARAMETERS = {"global_weight": 0.0, "anchor_weight": "auto", "target_weight": 0, "density_weight": 0}
+ADDED_PARAMETERS = {
+    "global_weight": 0.0,
+    "anchor_weight": "auto",
+    "target_weight": 0,
+    "target_type": "auto",
+    "density_weight": 0,
+}
 
 
 def unmeasured_affinity_recall(neighbor_recall: float) -> float | None:

@@ -110,6 +110,7 @@ def test_the_labels_guide_a_fit_and_an_empty_cell_is_unlabelled(run, refuse):
     run("update m.pt b.csv"), run("update m.pt c.csv")
     run(f"sweep some.csv --labels kind --target-weight 0,0.5 {QUICK}")
     assert "needs labels" in refuse("embed c.csv --target-weight 0.5")
+    assert "y holds text" in refuse("embed some.csv --labels kind --target-weight 0.5 --target-type numeric")
     assert "needs labels" in refuse("sweep c.csv --target-weight 0,0.5")
 
 

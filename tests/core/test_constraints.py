@@ -15,6 +15,7 @@ BAD = {
     "global_weight": [-0.1, 1, "on", None],
     "anchor_weight": [-1, math.nan, "firm", None],
     "target_weight": [-0.1, 1.1, "auto"],
+    "target_type": ["categorical", None],
     "density_weight": [-0.1, 1.1, True],
     "learning_rate": [0, "fast", math.inf],
     "max_iter": [0, 1e3],

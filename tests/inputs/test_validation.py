@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -256,3 +258,27 @@ def test_a_tables_bad_column_is_named(column, message):
 def test_what_is_not_a_matrix_of_numbers_gets_an_error_that_says_so(data, message):
     with pytest.raises(ValueError, match=message):
         as_matrix(data)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [range(4), [400.0, 410.5, 420.0, 430.0], [7, "a", 3, "b"], [("a", 1), ("a", 2), ("b", 1), ("b", 2)]],
+)
+def test_columns_that_are_not_named_by_text_must_keep_their_order_too(names, tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 4)), columns=names)
+    model = TorchTSNE(perplexity=5, max_iter=5).fit(table)
+    model.save(tmp_path / "model.pt")
+    for each in (model, TorchTSNE.load(tmp_path / "model.pt"), pickle.loads(pickle.dumps(model))):
+        for same in (table, table.to_numpy(), pd.DataFrame(table.to_numpy())):
+            assert np.array_equal(each.transform(same), model.embedding_)
+        for method in (each.transform, each.novelty, each.update):
+            with pytest.raises(ValueError, match="same order: column 1 of X is named"):
+                method(table.iloc[:, [0, 2, 1, 3]])
+
+
+def test_other_numbered_columns_than_the_fits_are_an_error():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=[400, 410, 420])
+    model = TorchTSNE(perplexity=5, max_iter=5).fit(table)
+    assert np.array_equal(model.transform(table.set_axis([400.0, 410.0, 420.0], axis=1)), model.embedding_)
+    with pytest.raises(ValueError, match="column 0 of X is named 410, and was 400"):
+        model.transform(table.set_axis([410, 420, 430], axis=1))

@@ -100,6 +100,8 @@ def embed(job: Job) -> None:
     start = clock()
     Y = model.fit_transform(data.X, target_of(data.labels), anchors=anchors)
     seconds = clock() - start
+    if model.target_type_ and model.target_type == "auto":
+        job.say(f"The labels were taken as {model.target_type_}; --target-type changes that.")
 
     # Results before pictures: if drawing fails, the fit is not lost.
     if job.outputs.coordinates:

@@ -137,6 +137,7 @@ _PARAMETERS: list[tuple[str, Any, str]] = [
     ("--exaggeration", _POSITIVE, "Multiplies the attraction after that. Above 1, clusters are tighter."),
     ("--global-weight", _SHARE, "How much to keep the global layout: auto, or 0 for textbook t-SNE."),
     ("--target-weight", _WEIGHT, "How much the labels guide the fit. Try 0.5.  [default: 0]"),
+    ("--target-type", "auto classes numeric", "What the labels are, for --target-weight."),
     ("--density-weight", _WEIGHT, "How much dense regions are drawn denser. Try 0.5.  [default: 0]"),
     ("--init", "pca spectral random", "The initial embedding."),
     ("--method", "auto exact fft barnes_hut", "How the repulsion is computed."),

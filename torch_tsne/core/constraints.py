@@ -89,6 +89,7 @@ RULES: dict[str, Rule] = {
     "exaggeration": _POSITIVE,
     "global_weight": _SHARE | _option("auto"),
     "target_weight": _WEIGHT,
+    "target_type": _option("auto", "classes", "numeric"),
     "density_weight": _WEIGHT,
     "learning_rate": _POSITIVE | _option("auto"),
     "max_iter": _integer(1) | _NONE,

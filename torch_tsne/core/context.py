@@ -16,6 +16,7 @@ from torch_tsne.core.threads import resolve_threads
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, select_kernels
 from torch_tsne.utils.devices import resolve_device, resolve_dtype, synchronize
+from torch_tsne.utils.memory import require
 from torch_tsne.utils.progress import Bar, announcing, clock
 from torch_tsne.utils.tensors import CPU
 
@@ -61,6 +62,11 @@ class Context:
         if isinstance(value, Tensor):  # whose lengths may differ too
             return cast(T, self.comm.all_gather_rows(value[: None if self.comm.rank == 0 else 0]))
         return self.comm.all_gather(value)[0]
+
+    def require(self, need: int, device: torch.device, what: str, advice: str) -> None:
+        """Raise on every rank unless each has `need` bytes free on the device."""
+        with self.comm.shared_errors():
+            require(need, device, what, advice)
 
     @contextmanager
     def stage(self, name: str, total: int, unit: str = "sample") -> Iterator[Bar]:

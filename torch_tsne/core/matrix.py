@@ -2,6 +2,7 @@
 
 import mmap
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -112,6 +113,10 @@ class Matrix:
 
     def _rows(self, rows: Any) -> Any:
         return self.source.fetch(rows) if isinstance(self.source, Spread) else self.source[rows]
+
+    def map_rows(self, work: Callable[["Matrix"], Tensor]) -> Tensor:
+        """Return work's row for every sample. Each rank works on its own samples."""
+        return self.comm.all_gather_rows(work(self.own))
 
     def view(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
         """Return all samples as a contiguous tensor of that type on the device, if that needs no copy."""

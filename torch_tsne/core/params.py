@@ -25,6 +25,7 @@ class TSNEParams:
     exaggeration: float
     global_weight: float | Auto
     target_weight: float
+    target_type: Literal["auto", "classes", "numeric"]
     density_weight: float
     learning_rate: float | Auto
     max_iter: int | None

@@ -61,10 +61,10 @@ def join_ranks(
         return X, matrix, params, replace(context, seed=comm.all_gather(context.seed)[0]), own_rows
 
 
-def whole_targets(y: Any, own: int, comm: Communicator) -> Targets:
+def whole_targets(y: Any, own: int, params: TSNEParams, comm: Communicator) -> Targets:
     """Return the targets of all samples. A rank gives those of its `own`."""
     with comm.shared_errors():
-        part = read_targets(y, own)
+        part = read_targets(y, own, params.target_type)
     return reduce(Targets.followed_by, comm.all_gather(part))
 
 

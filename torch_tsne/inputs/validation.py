@@ -50,6 +50,23 @@ def feature_names(X: Any, matrix: Matrix) -> list[Any] | None:
     return names if names and len(names) == matrix.shape[1] else None
 
 
+def check_columns(names: list[Any], fitted: list[str]) -> None:
+    """Raise if a table's column names differ from the fitted ones. scikit-learn checks only names of text."""
+    found, fitted = ([str(name).removesuffix(".0") for name in each] for each in (names, fitted))
+    if not (found and fitted) or found == fitted:
+        return
+    is_unnamed = list(map(str, range(len(fitted)))) in (
+        found,
+        fitted,
+    )  # pandas counts columns that have no names
+    if set(found) == set(fitted) or not is_unnamed:
+        place = next(place for place, name in enumerate(found) if name != fitted[place])
+        raise ValueError(
+            f"The feature names should match those that were passed during fit, in the same order: column {place} of "
+            f"X is named {found[place]}, and was {fitted[place]}. Select the fit's columns, as in X[X_fit.columns]."
+        )
+
+
 def _square(X: Any) -> Any:
     """Return distances as a square matrix if they come as SciPy's condensed vector, or as a triangle's rows."""
     if (

@@ -17,7 +17,7 @@ from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import Neighbors, Search, find_neighbors, resolve_mode
-from torch_tsne.neighbors.guide import Guide
+from torch_tsne.neighbors.reweighting import LabelReweighting
 from torch_tsne.pca import Projection, reduce
 from torch_tsne.utils.tensors import CPU
 
@@ -71,7 +71,7 @@ class Index:
     residuals: Tensor | None = None  # (n,) on the CPU: the length of what the projection drops from each row
     known: Matrix | Neighbors | None = None  # a caller's graph or an earlier search, in place of the search
     neighborhoods: Neighborhoods = field(default_factory=Neighborhoods)
-    guide: Guide | None = None
+    guide: LabelReweighting | None = None
     _cache: dict[str, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -88,7 +88,7 @@ class Index:
         """Return the index with a guide for these targets, or with none."""
         if targets is None or self.rows is None:
             return replace(self, guide=None)
-        return replace(self, guide=Guide.build(self.rows, self.metric, targets, weight, context))
+        return replace(self, guide=LabelReweighting.build(self.rows, self.metric, targets, weight, context))
 
     def followed_by(self, X: Matrix, context: Context) -> "Index":
         """Return the index of these samples and then X's, under the same projection and without a guide."""

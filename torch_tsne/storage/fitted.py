@@ -21,9 +21,9 @@ from torch_tsne.core.scaling import Scaling
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.kernels.layouts import SparseRows
-from torch_tsne.neighbors.guide import Guide
 from torch_tsne.neighbors.index import Index, Neighborhoods
-from torch_tsne.neighbors.probe import Probe
+from torch_tsne.neighbors.reweighting import LabelReweighting
+from torch_tsne.neighbors.ridge import RidgeModel
 from torch_tsne.pca import Projection
 from torch_tsne.results import Report
 from torch_tsne.utils.devices import why_missing
@@ -34,7 +34,7 @@ from torch_tsne.utils.warnings import warn
 
 _NUMBERS = ("kl_divergence", "n_iter", "learning_rate", "perplexity", "n_features_in")
 _MODULE = ("gradient", "method", "variant", "dof", "angle", "backend", "n_jobs")
-_PROBE = ("is_angular", "mean", "weights", "bias", "codes")
+_RIDGE = ("is_angular", "mean", "weights", "bias", "codes")
 _REPORT = (
     "device",
     "backend",
@@ -50,6 +50,7 @@ _REPORT = (
 PACKED = (
     *(f"{name}_" for name in (*_NUMBERS, "feature_names_in", "embedding", "affinities", "module", "report")),
     "_index",
+    "_columns",
     "_was_stopped",
 )
 Packed = dict[str, Any]
@@ -126,22 +127,23 @@ def _unpack_rows(packed: Matrix | Tensor | Packed, device: torch.device) -> Matr
     return Matrix(csr)
 
 
-def _pack_guide(guide: Guide) -> Packed:
+def _pack_guide(guide: LabelReweighting) -> Packed:
     return {
         "targets": guide.targets.values,
         "names": guide.targets.names,
         "weight": guide.weight,
         "predictions": guide.predictions,
-        "probe": {name: getattr(guide.probe, name) for name in _PROBE},
+        "probe": {name: getattr(guide.model, name) for name in _RIDGE},
     }
 
 
-def _unpack_guide(packed: Packed, shape: tuple[int, int]) -> Guide:
-    probe, predictions = Probe(**{name: packed["probe"][name] for name in _PROBE}), packed["predictions"]
+def _unpack_guide(packed: Packed, shape: tuple[int, int]) -> LabelReweighting:
+    model, predictions = RidgeModel(**{name: packed["probe"][name] for name in _RIDGE}), packed["predictions"]
     _require(
-        len(packed["targets"]) == len(predictions) == shape[0] and len(probe.weights) == shape[1], "labels"
+        len(packed["targets"]) == len(predictions) == shape[0] and len(model.weights) == shape[1], "labels"
     )
-    return Guide(Targets(packed["targets"], tuple(packed["names"])), packed["weight"], probe, predictions)
+    targets = Targets(packed["targets"], tuple(packed["names"]), model.kind)
+    return LabelReweighting(targets, packed["weight"], model, predictions)
 
 
 def _pack_index(index: Index, rows: Packed | None) -> Packed:
@@ -194,6 +196,7 @@ def pack(estimator: Any, rows: Packed | None = None) -> Packed:
         return {
             **{name: getattr(estimator, f"{name}_") for name in _NUMBERS},
             "feature_names_in": list(map(str, getattr(estimator, "feature_names_in_", []))),
+            "columns": estimator._columns,
             "embedding": _cpu(embedding) if is_tensor else torch.from_numpy(np.array(embedding)),
             "embedding_device": str(embedding.device) if is_tensor else None,
             "module": {
@@ -234,6 +237,7 @@ def unpack(packed: Packed) -> dict[str, Any]:
             "embedding_": embedding.numpy() if held_on is None else embedding,
             "affinities_": P,
             "_was_stopped": packed.get("was_stopped", False),  # from format version 3 on
+            "_columns": packed.get("columns", []),  # from format version 4 on
             "module_": TSNEEmbedding(P, module["coordinates"], **options),
             "report_": Report(**{name: packed["report"][name] for name in _REPORT}),
             "_index": _unpack_index(packed["reference"], len(P), packed["n_features_in"], device),

@@ -16,9 +16,9 @@ from sklearn.metrics import pairwise_distances
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
-from tests.samples import make_noise, recall
+from tests.samples import make_blobs, make_noise, recall
 from torch_tsne import TorchTSNE
-from torch_tsne.neighbors import probe
+from torch_tsne.neighbors import ridge
 
 # The classes differ along two of forty features, which an unguided map hardly shows.
 LABELS = np.random.default_rng(0).integers(3, size=900)
@@ -96,7 +96,91 @@ def test_many_classes_can_guide():
         accuracies(tsne(target_weight=weight).fit(features[OLD], labels[OLD]), labels, features[NEW])[1]
         for weight in (0, 0.5)
     )
-    assert guided >= plain
+    assert guided > plain + 0.1
+
+
+@pytest.mark.parametrize(
+    ("size", "columns", "apart"), [(3, 30, 1.3), (2, 30, 1.5), (3, 200, 0.6), (1, 30, 0)]
+)
+def test_tiny_classes_are_never_worse_than_no_labels(size, columns, apart):
+    labels = np.arange(450) // size
+    features = make_noise(450, columns) + apart * make_noise(450, columns, seed=1)[labels]
+    with pytest.warns(UserWarning, match=f"labels are ignored: classes of about {size} "):
+        guided = tsne(max_iter=5, target_type="classes").fit_transform(features, labels)
+    assert_array_equal(guided, tsne(max_iter=5, target_weight=0).fit_transform(features))
+
+
+def test_small_classes_still_guide_where_that_helps():
+    labels = np.arange(150) % 30
+    lighting = (
+        4 * make_noise(150, 3, seed=2) @ make_noise(3, 40, seed=3) / 3
+    )  # which a linear model can remove
+    features = make_noise(150, 40) / 2 + make_noise(30, 40, seed=1)[labels] + lighting
+    plain, guided = (
+        (labels[cKDTree(Y).query(Y, 5)[1][:, 1:]] == labels[:, None]).mean()
+        for weight in (0, 0.5)
+        for Y in [tsne(target_weight=weight).fit_transform(features, labels)]
+    )
+    assert guided > plain + 0.05
+
+
+TRAIT = X[:, 5] + 0.2 * make_noise(900, 1, seed=2)[:, 0]
+AGES = np.round(50 + 12 * TRAIT).astype(int)
+
+
+def test_ages_in_whole_years_order_the_map_as_exact_ages_do():
+    with pytest.warns(UserWarning, match="whole numbers, from .* taken as a numeric target. Set target_type"):
+        model = tsne().fit(X[OLD], AGES[OLD])
+    vote = KNeighborsRegressor(10).fit(model.embedding_, AGES[OLD])
+    assert vote.score(model.transform(X[NEW]), AGES[NEW]) > 0.8
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        np.round(2010 + 2 * TRAIT),
+        np.random.default_rng(0).poisson(np.exp(1 + TRAIT)),
+        np.clip(np.round(3 + TRAIT), 1, 5),
+        TRAIT.argsort().argsort() // 10,
+        np.datetime64("2020-01-01") + AGES,
+    ],
+    ids=["years", "counts", "ratings", "ranks from 0", "dates"],
+)
+def test_whole_numbers_that_the_features_put_in_order_are_numeric(target):
+    with pytest.warns(UserWarning, match="target_type"):
+        assert tsne(max_iter=1).fit(X, target).target_type_ == "numeric"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("classes", [3, 7, 40])
+def test_numbers_that_stand_for_classes_are_classes_without_a_warning(classes):
+    features, labels = make_blobs(900, clusters=classes)
+    families = 30 * make_noise(10, 10)[labels // 4]  # near numbers are alike, as in a sorted hierarchy
+    for each, codes in (
+        (features, labels),
+        (features, 10_000 + 37 * labels**2),
+        (features + families, labels),
+    ):
+        assert tsne(max_iter=1).fit(each, codes).target_type_ == "classes"
+
+
+def test_classes_that_are_numbered_like_ages_get_a_warning():
+    features, labels = make_blobs(900, clusters=40)
+    with pytest.warns(UserWarning, match="from 18 to 57, which are taken as classes"):
+        tsne(max_iter=1).fit(features, 18 + labels)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_kind_can_be_said_and_outlasts_save_and_update(tmp_path):
+    assert fitted(0).target_type_ is None
+    assert tsne(max_iter=1).fit(X, pd.Series(AGES // 10, dtype="category")).target_type_ == "classes"
+    assert tsne(max_iter=1, target_type="classes").fit(X, AGES // 10 / 2).target_type_ == "classes"
+    assert tsne(max_iter=1, target_type="numeric").fit(X, LABELS).target_type_ == "numeric"
+    with pytest.raises(ValueError, match=r"needs numbers, and y holds text, such as 'a'"):
+        tsne(target_type="numeric").fit(X, ["a", "b"] * 450)
+    tsne(max_iter=5).fit(X[:100], LABELS[:100] + np.eye(100)[0] / 2).save(tmp_path / "numeric.pt")
+    assert TorchTSNE.load(tmp_path / "numeric.pt").update(X[NEW], LABELS[NEW]).target_type_ == "numeric"
+    assert tsne(max_iter=5).fit(X[OLD], LABELS[OLD]).update(X[-2:], [0.5, 1]).target_type_ == "classes"
 
 
 NAMES = np.array(["a", "=b", "c"])
@@ -133,6 +217,7 @@ def test_at_weight_zero_y_is_not_even_read():
         (None, "needs labels, and no sample has one"),
         ([-1] * 600, "no sample has one"),
         (["a"] * 599 + [None], "every label is the same"),
+        (np.sign(X[OLD, 0]), "−1 means unlabelled. If −1 is a class, give it another number"),
         (LABELS[:599], r"one label for each of the 600 samples.*\(599,\)"),
         (np.eye(3)[LABELS[OLD]], r"shape \(600, 3\)"),
         (np.r_[np.inf, LABELS[:599]], "infinite at row 0"),
@@ -167,10 +252,10 @@ def test_transform_save_and_update_follow(tmp_path):
 
 
 def test_the_held_out_predictions_are_those_of_ridge_regression_without_each_sample(monkeypatch):
-    monkeypatch.setattr(probe, "PENALTIES", [0.3])
+    monkeypatch.setattr(ridge, "PENALTIES", [0.3])
     features = np.linalg.qr(X[:40, :6] - X[:40, :6].mean(axis=0))[0] * [1, 2, 3, 4, 5, 6]
     outputs = X[:40, :2] - X[:40, :2].mean(axis=0)
     expected = cross_val_predict(Ridge(0.3 * 91 / 6), features, outputs, cv=LeaveOneOut())
     assert_allclose(
-        probe._ridge(torch.from_numpy(features), torch.from_numpy(outputs))[1], expected, atol=1e-9
+        ridge._ridge(torch.from_numpy(features), torch.from_numpy(outputs))[1], expected, atol=1e-9
     )

@@ -1,7 +1,7 @@
 """A linear model of the labels: ridge regression, whose predictions with each sample left out have a closed form."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +10,7 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.inputs.targets import Targets
-from torch_tsne.utils.memory import require
+from torch_tsne.inputs.targets import Targets, guessed_kind
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, nonzero
 
@@ -25,7 +24,7 @@ BYTES_PER_VALUE = 20  # of the samples that it learns from, at the peak
 
 
 @dataclass(frozen=True, eq=False)
-class Probe:
+class RidgeModel:
     """The map x → (x − mean) · weights + bias, then for classes a softmax times `codes`. All in float64."""
 
     is_angular: bool  # whether x is first scaled to length 1
@@ -34,10 +33,16 @@ class Probe:
     bias: Tensor
     codes: Tensor | None
 
+    @property
+    def kind(self) -> str:
+        return "numeric" if self.codes is None else "classes"
+
     def __call__(self, X: Matrix) -> Tensor:
         """Return the predictions, float32 of shape (n, outputs). None of them depends on the other samples."""
+        return X.map_rows(self._predict)
 
-        comm, X, outputs = X.comm, X.own, len(self.bias) if self.codes is None else self.codes.shape[1]
+    def _predict(self, X: Matrix) -> Tensor:
+        outputs = len(self.bias) if self.codes is None else self.codes.shape[1]
         predictions = torch.empty(len(X), outputs, dtype=torch.float32, device=CPU)
 
         def block(start: int, stop: int) -> None:
@@ -50,7 +55,7 @@ class Probe:
 
         row_bytes = 16 * (len(self.bias) + (X.source.nnz // len(X) if X.is_sparse else X.shape[1]))
         in_parallel_blocks(range(len(X)), row_bytes, CPU, block)
-        return comm.all_gather_rows(predictions)
+        return predictions
 
     def finish(self, scores: Tensor) -> Tensor:
         scores = scores.double() + self.bias
@@ -71,17 +76,24 @@ def _read(X: Matrix, is_angular: bool) -> Any:
     return rows / nonzero(torch.linalg.vector_norm(rows, dim=1, keepdim=True)) if is_angular else rows
 
 
-def fit_probe(X: Matrix, targets: Targets, is_angular: bool, context: Context) -> tuple[Probe, Tensor]:
-    """Return the probe, and its prediction for each of X as if that sample had had no label."""
+class RidgeFit(NamedTuple):
+    model: RidgeModel
+    predictions: Tensor  # for each of X, as if that sample had had no label
+    rows: Tensor  # that the model learned from, in random order
+    features: Tensor  # of those, on their principal axes
+
+
+def fit_ridge(X: Matrix, targets: Targets, is_angular: bool, context: Context) -> RidgeFit:
+    """Fit the model of the targets. If their kind is "auto", guess it."""
     labelled = (~targets.values.isnan()).nonzero()[:, 0]
     count = MOST_SAMPLES if X.is_sparse else min(MOST_SAMPLES, max(2000, MOST_VALUES // X.shape[1]))
     rows = labelled[torch.randperm(len(labelled), generator=context.generator("probe"), device=CPU)[:count]]
     need = 0 if X.is_sparse else BYTES_PER_VALUE * len(rows) * X.shape[1]
-    with context.comm.shared_errors():
-        require(need, CPU, "Learning the labels", "Set pca_components, or target_weight=0.")
+    context.require(need, CPU, "Learning the labels", "Set pca_components, or target_weight=0.")
     mean, axes, features = _principal(_read(X.take(rows), is_angular), context)
     _, classes, counts = targets.values[rows].unique(return_inverse=True, return_counts=True)
-    if targets.are_classes:
+    kind = guessed_kind(targets, rows, features) if targets.kind == "auto" else targets.kind
+    if kind == "classes":
         priors = counts / len(rows)
         weights, held_out = _ridge(features, torch.nn.functional.one_hot(classes).float() - priors)
         scale, bias = _calibrated(held_out, classes, priors)
@@ -95,8 +107,8 @@ def fit_probe(X: Matrix, targets: Targets, is_angular: bool, context: Context) -
         ranks = ((counts.cumsum(0) - counts / 2)[classes] / len(rows) - 0.5) * 12**0.5
         weights, held_out = _ridge(features, ranks[:, None].float())
         scale, bias, codes = weights.new_ones(1), weights.new_zeros(1), None
-    probe = Probe(is_angular, mean, axes @ (weights * scale).double(), bias.double(), codes)
-    return probe, probe(X).index_put_((rows,), probe.finish(held_out * scale))
+    model = RidgeModel(is_angular, mean, axes @ (weights * scale).double(), bias.double(), codes)
+    return RidgeFit(model, model(X).index_put_((rows,), model.finish(held_out * scale)), rows, features)
 
 
 def _principal(rows: Any, context: Context) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,88 @@
+"""Labels guide a fit through what the features predict of them: neighbours whose predictions differ count as farther.
+
+So a label moves its own sample no more than it moves a new one, and labels that nothing predicts change nothing.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_tsne.core.context import Context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.metrics import Metric
+from torch_tsne.inputs.targets import Targets, require_labels
+from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.ridge import RidgeFit, RidgeModel, fit_ridge
+from torch_tsne.utils.parallel import in_parallel_blocks
+from torch_tsne.utils.tensors import take_rows
+from torch_tsne.utils.warnings import warn
+
+GAIN = 2.45  # at a weight of 1; measured on sentences, images and cells, by new samples' accuracy and neighbours kept
+# In smaller classes, one wrong prediction cuts a sample off from its own, so their labels get a trial. On Gaussian
+# mixtures they did harm, and on three photos of each face they helped.
+SMALL_CLASS, TRIAL_SAMPLES, TRIAL_NEIGHBORS = 7, 500, 90
+
+
+@dataclass(frozen=True, eq=False)
+class LabelReweighting:
+    targets: Targets
+    weight: float
+    model: RidgeModel
+    predictions: Tensor  # (n, outputs) on the CPU
+
+    @classmethod
+    def build(
+        cls, X: Matrix, metric: Metric, targets: Targets, weight: float, context: Context
+    ) -> "LabelReweighting":
+        require_labels(targets)
+        with context.stage("labels", len(X)) as bar:
+            ridge = fit_ridge(X, targets, metric.is_angular, context)
+            bar.update(len(X))
+        _, classes, counts = targets.known.unique(return_inverse=True, return_counts=True)
+        size = float(counts[classes].median()) * len(X) / len(classes)
+        if ridge.model.kind == "classes" and size < SMALL_CLASS and not _helps(ridge, targets, GAIN * weight):
+            warn(
+                f"The labels are ignored: classes of about {size:.0f} sample(s) are too small for a linear model to "
+                "bring their samples closer than X does. Use fewer, larger classes, or set target_weight=0."
+            )
+            weight = 0.0
+        return cls(replace(targets, kind=ridge.model.kind), weight, ridge.model, ridge.predictions)
+
+    def reweighted(self, neighbors: Neighbors, metric: Metric, own: Tensor, theirs: Tensor) -> Neighbors:
+        """Return the neighbours with each length d as d √(1 + (gain · Δ)²).
+
+        Δ is the gap between two predictions: `own` has one for each row of the neighbours, `theirs` for each sample.
+        """
+        distances, indices = torch.empty_like(neighbors.distances), torch.empty_like(neighbors.indices)
+
+        def block(start: int, stop: int) -> None:
+            lengths, names = neighbors.distances[start:stop], neighbors.indices[start:stop]
+            gaps = (
+                take_rows(theirs, names * lengths.isfinite()).sub_(own[start:stop, None]).square_().sum(dim=2)
+            )
+            factors = gaps.mul_((GAIN * self.weight) ** 2).add_(1)
+            distances[start:stop], places = (
+                lengths * (factors if metric.is_squared else factors.sqrt_())
+            ).sort(dim=1, stable=True)
+            indices[start:stop] = names.gather(1, places)
+
+        row_bytes = 32 * indices.shape[1] * theirs.shape[1]
+        in_parallel_blocks(range(len(own)), row_bytes, own.device, block)
+        return replace(neighbors, distances=distances, indices=indices)
+
+
+def _helps(ridge: RidgeFit, targets: Targets, gain: float) -> bool:
+    """Return whether reweighting moves samples' classes up among their neighbours beyond chance, or not at all."""
+    features, labels, predictions = ridge.features, targets.values[ridge.rows], ridge.predictions[ridge.rows]
+    some, lengths = slice(TRIAL_SAMPLES), features.square().sum(dim=1)
+    s = torch.addmm(lengths, features[some], features.T, alpha=-2).add_(lengths[some, None])
+    s, near = s.fill_diagonal_(torch.inf).topk(min(TRIAL_NEIGHBORS, len(labels) - 1), largest=False)
+    factors = 1 + gain**2 * (predictions[near] - predictions[some, None]).square().sum(dim=2)
+    is_own, ranks = labels[near] == labels[some, None], torch.arange(near.shape[1], device=near.device)
+    # The logarithm counts a sample that loses its class for more than one that gains a little.
+    before, after = (
+        ((each * (-ranks / 10).exp()).sum(dim=1) + 0.01).log()
+        for each in (is_own, is_own.gather(1, (s * factors).argsort(dim=1, stable=True)))
+    )
+    return bool(is_own.any() and (after - before).mean() >= 2 * (after - before).std() / len(s) ** 0.5)
