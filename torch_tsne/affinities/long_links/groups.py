@@ -20,15 +20,13 @@ from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, indices, is_limited, nonzero, pairwise_norms, widest_float
 
-LARGEST_GROUP, SMALLEST_GROUP = 128, 16
+LARGEST_GROUP, SMALLEST_GROUP = 64, 16  # groups of 128 take twice the time, and score the same
 FEWEST_GROUPS = (
     16  # so that a slow metric is asked for at most a sixteenth more distances than the search took
 )
 MEMBERS_PER_LINK = 32  # a near link ends among the nearest 1/32 of all samples
-PAIRS = 6  # random pairs for each sample, of which
-CLOSE_PAIRS = (
-    2  # these are linked. A group picks them together, so outlying samples get few, and end up outside.
-)
+# Random pairs for each sample, and how many are linked. A group picks those together, so outlying samples get few.
+PAIRS, CLOSE_PAIRS = 6, 2
 # The layout term's landmarks are a fifth of the samples, within these limits. Twice as many score the same.
 FEWEST_LANDMARKS, MOST_LANDMARKS, SAMPLES_PER_LANDMARK = 384, 1024, 5
 MOST_LANDMARK_VALUES = 1 << 21  # of dense features, which keeps them within a stage's working memory
@@ -42,32 +40,29 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
     count = math.ceil(n / min(LARGEST_GROUP, max(SMALLEST_GROUP, n // FEWEST_GROUPS)))
     size = math.ceil(n / count)
     shuffled = context.shuffled("groups", n, n)
-    groups = torch.cat([shuffled, shuffled[: count * size - n]]).view(
-        count, size
-    )  # the first few fill the last
+    groups = torch.cat([shuffled, shuffled[: count * size - n]]).view(count, size)  # the first fill the last
     nearest, pairs = math.ceil(size / MEMBERS_PER_LINK), min(PAIRS, size // 2)
     is_batched, measure = _is_batched(X, metric, context), _measure(X, metric, context)
 
-    def block(start: int, stop: int) -> Tensor:
-        members = groups[start:stop]
+    own = context.comm.own(groups)
+    links = own.new_empty(*own.shape, nearest + pairs, dtype=torch.int32)
+
+    # A result that each block returned would stop the allocator from using that block's memory again.
+    def block(start: int, stop: int) -> None:
+        members = own[start:stop]
         distances = measure(members)
-        places = torch.cat([_nearest(distances, nearest), _closest_pairs(distances, pairs)], dim=2).flatten(1)
-        links = torch.where(places < 0, -1, members.gather(1, places.clamp(min=0)))
-        return links.int().view(-1, nearest + pairs)
+        places = torch.cat([_closest_pairs(distances, pairs), _nearest(distances, nearest)], dim=2)
+        ends = members.gather(1, places.flatten(1).clamp(min=0)).view_as(places)
+        links[start:stop] = torch.where(places < 0, -1, ends)
 
     group_bytes = size * (16 * size + (16 * X.shape[1] if is_batched else 0))
     with context.comm.shared_errors():
-        blocks = (in_parallel_blocks if is_batched else in_blocks)(
-            context.comm.share(count),
-            group_bytes,
-            context.device,
-            block,
-            lambda done: advance(done * (n // count)),
+        (in_parallel_blocks if is_batched else in_blocks)(
+            range(len(own)), group_bytes, context.device, block, lambda done: advance(done * (n // count))
         )
-    none = groups.new_empty(0, nearest + pairs, dtype=torch.int32)
-    links = context.comm.all_gather_rows(torch.cat([none, *blocks]))[:n]
+    links = context.comm.all_gather_rows(links.flatten(0, 1))[:n]
     links = torch.empty_like(links).index_put_((shuffled,), links)
-    return links[:, :nearest], links[:, nearest:]
+    return links[:, pairs:], links[:, :pairs]
 
 
 def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Tensor, Tensor]:
@@ -78,7 +73,7 @@ def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Ten
     (n, d), is_slow = X.shape, not (metric.builtin or metric.is_precomputed)
     count = min(n, MOST_LANDMARKS, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
     if not (X.is_sparse or metric.is_precomputed):
-        count = min(count, max(LARGEST_GROUP, MOST_LANDMARK_VALUES // d))
+        count = min(count, max(2 * LARGEST_GROUP, MOST_LANDMARK_VALUES // d))
     keys = torch.rand(n, generator=context.generator("landmarks"), dtype=torch.float64, device=CPU)
     rows = keys.topk(count, largest=False).indices
     with context.comm.shared_errors():
@@ -103,10 +98,14 @@ def _squared(distances: Tensor) -> Tensor:
 
 
 def _nearest(distances: Tensor, k: int) -> Tensor:
-    """Return each member's k nearest others, shape (m, g, k)."""
+    """Return each member's k nearest others, shape (m, g, k), and make their distances infinite."""
     distances.diagonal(dim1=1, dim2=2).fill_(math.inf)
-    found, places = distances.topk(k, dim=2, largest=False)
-    return torch.where(found.isfinite(), places, -1)
+    nearest = []
+    for _ in range(k):  # for so few, this is quicker than `topk`
+        found, places = distances.min(dim=2, keepdim=True)
+        distances.scatter_(2, places, math.inf)
+        nearest.append(torch.where(found.isfinite(), places, -1))
+    return torch.cat(nearest, dim=2)
 
 
 def _closest_pairs(distances: Tensor, pairs: int) -> Tensor:
@@ -117,8 +116,8 @@ def _closest_pairs(distances: Tensor, pairs: int) -> Tensor:
         m, -1, -1
     )
     gaps = distances.gather(2, partners)
-    limit = gaps.flatten(1).sort(dim=1).values[:, size * pairs * CLOSE_PAIRS // PAIRS]
-    return torch.where(gaps < limit[:, None, None], partners, -1)
+    closest = gaps.flatten(1).topk(size * pairs * CLOSE_PAIRS // PAIRS + 1, largest=False, sorted=False).values
+    return torch.where(gaps < closest.amax(dim=1)[:, None, None], partners, -1)
 
 
 def _batched(X: Matrix, metric: Metric, context: Context) -> Measure:

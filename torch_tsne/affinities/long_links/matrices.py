@@ -12,9 +12,7 @@ from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, take_rows, zero_padded
 
-SCRAMBLE = (
-    1024  # drops the leading 10 bits of a product of two floats, and leaves 12 or more that look random
-)
+SCRAMBLE = 1024  # drops the leading 10 bits of a product of two floats; 12 or more look random
 
 
 def symmetric(

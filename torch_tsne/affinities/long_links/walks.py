@@ -27,8 +27,7 @@ def walk_ends(neighbors: Neighbors, k: int, context: Context) -> Tensor:
     n, width = exits.shape
 
     def draw(source: torch.Generator) -> Tensor:
-        choices = torch.randint(width, (HOPS, n, WALKS), generator=source, dtype=torch.uint8, device=CPU)
-        return choices.transpose(0, 1).flatten(1)
+        return torch.randint(width, (n, HOPS * WALKS), generator=source, dtype=torch.uint8, device=CPU)
 
     home = indices(range(n), context.device)[:, None]
     places = home.expand(n, WALKS)
