@@ -120,6 +120,19 @@ def test_orange_declares_each_columns_type_and_role(form, name):
     assert read(Source(name, columns=("mass,cost",))).X.shape == (30, 2)
 
 
+def test_oranges_header_may_have_a_title_and_empty_lines():
+    rows = ["Trees", *ORANGE["letters"][:2], "", ORANGE["letters"][2]]
+    rows += ["|".join(map(str, [7 * i, *VALUES[i], i % 2, i / 9, i / 7, CLASSES[i]])) for i in range(30)]
+    with pytest.warns(UserWarning, match="Skipped line 1 "):
+        assert_array_equal(read(Source(save(Path("t.tab"), rows))).X, VALUES)
+
+
+@pytest.mark.parametrize("first", [["c,0.5 1.5 2.5", "m,"], ["m,", "c,0.5 1.5 2.5"], ["c,", "d,1.5 1.5 2.5"]])
+def test_samples_whose_labels_look_like_oranges_marks_stay_samples(first):
+    rows = ["label,embedding", *first, *(f"C#m,{a} {b} {c}" for a, b, c in VALUES)]
+    assert read(Source(save(Path("t.csv"), rows))).X.shape == (32, 3)
+
+
 def test_units_and_names_that_look_like_oranges_marks_stay_what_they_are():
     with pytest.warns(UserWarning, match="Skipped line 2"):
         data = read(

@@ -12,7 +12,7 @@ _NOT_CSV = re.compile(rf"{_QUOTED}|%.*|,?[ \t]*\{{\s*[-+.0-9eE]+\s*\}}(?=\s*(%|$
 _CELL = r'"(?:[^"]|"")*"'
 _ATTRIBUTE = re.compile(rf"(?i)\s*@attribute\s+({_CELL}|[^\s{{]+)\s*(?:(\w+)|\{{\s*({_CELL}|[^,}}]*))")
 _ENTRY = re.compile(rf"({_CELL}|[^\s,{{}}]+)[ \t]*({_CELL}|[^,}}\n]*)")
-_MARKS = {"numeric": "C", "real": "C", "integer": "C", "string": "S", "date": "T", "": "D"}
+_MARKS = {"numeric": "C", "real": "C", "integer": "C", "": "D", "relational": ""}  # for `with_roles`
 
 
 def is_arff(lines: list[str]) -> bool:
@@ -26,9 +26,9 @@ def load_arff(lines: list[str], source: Source) -> Table:
     start = next((i for i, line in enumerate(lines) if line.strip().lower().startswith("@data")), 0)
     lines = [_NOT_CSV.sub(_as_csv, line) if re.search("['\"%{]", line) else line for line in lines]
     attributes = [found.groups("") for line in lines[:start] if (found := _ATTRIBUTE.match(line))]
-    marks = [_MARKS.get(kind.lower(), "") for _, kind, _ in attributes]
+    marks = [_MARKS.get(kind.lower(), "S") for _, kind, _ in attributes]
     if not (marks and all(marks)):
-        raise ValueError("an ARFF file needs numeric, nominal, string or date @attribute lines, then @data.")
+        raise ValueError("an ARFF file needs @attribute lines, then @data. Relational ones are not read.")
     zeros = ["0" if mark == "C" else first for mark, (_, _, first) in zip(marks, attributes, strict=True)]
     sparse = [i for i in range(start + 1, len(lines)) if lines[i].lstrip().startswith("{")]
     reserve(TEXT_FACTOR * 2 * len(sparse) * len(zeros), f"filling in {len(sparse):,} sparse rows")

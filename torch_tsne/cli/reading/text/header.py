@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +16,14 @@ from torch_tsne.utils.warnings import warn
 _NO_UNIT = re.compile(r"[-–—−_/:=. ]*")
 _UNITS_TITLE = re.compile(r"(?i)#?\s*(units?|einheit(en)?|unités?|unidad(es)?):?|[\[(].*[\])]")
 _MOST_UNIT_ROWS = 3  # loggers write the units, the kind of measurement, and a rule
+_MOST_TITLES = 6  # rows in which Orange's header is looked for
 # Orange's types and roles
 _TYPES = {
     "C": "c|continuous|numeric",
     "D": r"d|discrete|categorical|\S+( \S+)+",
     "S": "s|string|text",
     "T": "t|time",
+    "": "",
 }
 _ROLE = re.compile(r"c(lass)?|i(gnore)?|m(eta)?|w(eight)?|.+=.*")
 _PREFIX = re.compile(r"([cimw]?[CDST]|[CDST]?[cimw])#(?=[^\W\d_])")
@@ -100,20 +102,35 @@ def find_header(
 
 def without_declarations(head: list[Row]) -> tuple[list[Row], list[str]]:
     """Take out Orange's lines of types and roles, or its prefixes as in cD#species, as marks for `with_roles`."""
-    line, names = next((row for row in head if not row.cells[0].startswith("#")), head[0])
-    cells = {row.line - line: [cell.strip() for cell in row.cells] for row in head}
-    types, roles = ((cells.get(below, []) + [""] * len(names))[: len(names)] for below in (1, 2))
-    marks = [next((mark for mark in _TYPES if re.fullmatch(_TYPES[mark], cell)), "") for cell in types]
-    flags = [re.findall(r"(?:\\ |\S)+", cell) for cell in roles]
-    has_roles = all(_ROLE.fullmatch(flag) for each in flags for flag in each)
-    if list(map(bool, marks)) == list(map(bool, types)) and ("C" in marks or (has_roles and any(flags))):
-        for i, each in enumerate(flags if has_roles else ()):
-            marks[i] += "".join(flag[0] for flag in each if "=" not in flag)
-        return [Row(line, names), *(row for row in head if row.line > line + 1 + has_roles)], marks
-    marks = [found[1] if (found := _PREFIX.match(name)) else "" for name in names]
-    names = [name.removeprefix(f"{mark}#") if mark else name for name, mark in zip(names, marks, strict=True)]
-    rows = [Row(line, names), *(row for row in head if row.line > line)]
-    return (rows, marks) if any(marks) else (head, [])
+    for at in range(1, min(len(head) - 1, _MOST_TITLES)):
+        if any(map(looks_numeric, head[at].cells)):
+            continue
+        types = _types(head[at].cells)
+        roles = _roles(head[at + bool(types)].cells)
+        # A sample with missing values may have a lone "c" or "m".
+        if types.count("C") > 1 or (
+            roles and (types or "class" in head[at].cells or "meta" in head[at].cells)
+        ):
+            marks = [kind + role for kind, role in zip_longest(types, roles, fillvalue="")]
+            return head[:at] + head[at + bool(types) + bool(roles) :], marks
+    prefixes = [found[0] if (found := _PREFIX.match(name)) else "" for name in head[0].cells]
+    names = list(map(str.removeprefix, head[0].cells, prefixes))
+    return [Row(head[0].line, names), *head[1:]], [each.rstrip("#") for each in prefixes]
+
+
+def _types(cells: list[str]) -> list[str]:
+    """Return each cell's letter, or nothing unless all are types. A list of values stands for discrete."""
+    marks = [
+        next((mark for mark in _TYPES if re.fullmatch(_TYPES[mark], cell.strip())), None) for cell in cells
+    ]
+    return [] if None in marks else list(map(str, marks))
+
+
+def _roles(cells: list[str]) -> list[str]:
+    """Return each cell's letters, or nothing unless all are roles. Notes such as unit=mm have none."""
+    words = [re.findall(r"(?:\\ |\S)+", cell) for cell in cells]
+    are_roles = all(_ROLE.fullmatch(word) for each in words for word in each)
+    return ["".join(word[0] for word in each if "=" not in word) for each in words] if are_roles else []
 
 
 def _are_units(cells: list[str], numeric: list[int], width: int) -> bool:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import groupby, islice
 from typing import Any
 
@@ -43,7 +42,6 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
     if not head:
         raise NoRowsError("it is empty.")
     head, marks = (head, []) if source.header_line == 0 else headers.without_declarations(head)
-    source = replace(source, header_line=head[0].line) if marks else source
     usual = body(head[1:] or head)
     promised = _promised_words(head[0].cells, len(usual[0])) if delimiter == SPACES else None
     header, data = (None, head[1:]) if promised else headers.find_header(head, usual, source, unit)
