@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse as sp
 import torch
@@ -16,10 +17,17 @@ from sklearn.metrics import pairwise_distances
 from sklearn.neighbors import kneighbors_graph
 
 from tests.formulas import kl_and_gradient, relative_error
+from tests.processes import forks, in_children
 from tests.samples import assert_good_map, make_blobs, make_map, make_noise, to_numpy
 from tests.stages import dense, problem_of
 from torch_tsne import TorchTSNE
 from torch_tsne.affinities.joint import order_of
+from torch_tsne.affinities.long_links.groups import group_links
+from torch_tsne.core.context import make_context
+from torch_tsne.core.matrix import Matrix
+from torch_tsne.core.metrics import Metric
+from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.utils.memory import working_bytes
 
 X = make_noise(600, 4) * [1, 2, 3, 4] + [0, 3, 0, 5]
 
@@ -211,3 +219,21 @@ def test_far_outliers_of_a_flat_set_neither_stay_away_nor_crush_it():
     Y = TorchTSNE(random_state=0).fit_transform(np.vstack([data, [[300, 0, 0], [0, -300, 200]]]))
     assert_good_map(Y[:600], labels)
     assert np.abs(Y[600:]).max() < 1.5 * np.abs(Y[:600]).max()
+
+
+@forks
+def test_the_links_of_wide_samples_need_no_more_than_a_stages_working_memory():
+    """Blocks that each left a small result behind made the heap grow with the number of samples."""
+    wide = Matrix(np.tile(make_noise(500, 2048).astype(np.float16), (32, 1)))
+
+    def growth():
+        process = psutil.Process()
+        with isolate_torch_state(threads=2), torch.no_grad():
+            context, sizes = make_context(wide.source, "cpu", backend="torch", n_jobs=2), []
+            torch.empty(
+                30 << 20, dtype=torch.uint8
+            )  # after this, glibc takes blocks of up to that size from its heap
+            group_links(wide, Metric(), context, lambda _: sizes.append(process.memory_info().data))
+        return max(sizes) - sizes[0]
+
+    assert in_children(growth)[0] < working_bytes()

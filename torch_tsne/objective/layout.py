@@ -20,10 +20,10 @@ from torch_tsne.initialization.subsample import nearest_by_hops
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space
 from torch_tsne.objective.total import Term
-from torch_tsne.utils.tensors import add_rows, spaced, take_rows
+from torch_tsne.utils.tensors import add_rows, spaced, take_rows, zero_padded
 
 # Times `global_weight`. At twice these, clusters are pressed together, and their recall falls by .005 or more.
-EARLY_WEIGHT, LATE_WEIGHT = 6.0, 6.0
+EARLY_WEIGHT, LATE_WEIGHT = 5.0, 5.0
 GROUPS, LANDMARKS_PER_GROUP = 64, 8  # at most, and at least; 128 groups score the same
 ROUNDS = 3  # of k-means
 SMALLEST_GROUP = 3  # in landmarks; a smaller one is an outlier, which the term would push far out
@@ -99,21 +99,21 @@ def layout_terms(
 
 
 def _path_lengths(distances: np.ndarray, labels: Tensor, exits: Tensor) -> np.ndarray:
-    """Return the length of the shortest path over linked groups, or the straight distance where there is none."""
+    """Return the lengths of the shortest paths over linked groups, or else straight ones, in some unit."""
     some = spaced(len(labels), LINKING_SAMPLES)
     is_linked = np.zeros((len(distances) + 1,) * 2, dtype=bool)  # the last row and column are those of −1
     is_linked[labels[some, None].cpu().numpy(), take_rows(labels, exits[some]).cpu().numpy()] = True
-    lengths = (
-        shortest_path(distances / distances.max() * is_linked[:-1, :-1], directed=False) * distances.max()
-    )
-    return np.where(np.isfinite(lengths), lengths, distances)
+    straight = distances / distances.max()  # SciPy takes a tiny length for no link
+    lengths = shortest_path(straight * is_linked[:-1, :-1], directed=False)
+    return np.where(np.isfinite(lengths), lengths, straight)
 
 
 class Layout(Term):
     """The term k (1 − r), where r is the correlation of `targets` with the distances d between the groups' mean places.
 
     Pairs are weighted by their groups' sizes, and k is the weight times `trust` · var(d) / (var(y) + SMALL_VARIANCE).
-    So the term also fades where the groups overlap, as in noise. Its gradient is refreshed only by `adapt`.
+    So the term also fades where the groups overlap, as in noise. Its gradient is refreshed only by `adapt`, and fades
+    for a sample far from its group's mean, as its neighbours' pull does: a constant push would carry it off.
     """
 
     def __init__(
@@ -131,17 +131,20 @@ class Layout(Term):
         )
 
     def adapt(self, y: Tensor) -> None:
-        self.means = self._means(y)
+        self.means, spread = self._means(y), y.var(dim=0).sum() + SMALL_VARIANCE
         offsets, distances, centred, variance, covariance = self._moments(self.means)
-        self.factor = self.trust * variance / (y.var(dim=0).sum() + SMALL_VARIANCE)
+        self.factor = self.trust * variance / spread
+        self.nearness = spread / (
+            self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True) + spread
+        )
         slopes = self.shares * (covariance / variance * centred - self.targets) / variance.sqrt()
         of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
-        self.gradient = take_rows(torch.cat([torch.zeros_like(y[:1]), of_groups]), self.labels)
+        self.gradient = self._of_samples(of_groups).mul_(self.nearness)
 
     def value(self, y: Tensor, exaggeration: float) -> Tensor:
         """Return the term as `adapt` last found it, so that autograd gives the gradient at that embedding too."""
-        means = self._means(y)
-        *_, variance, covariance = self._moments(self.means + (means - means.detach()))
+        moves = self._means(self.nearness * (y - y.detach()))
+        *_, variance, covariance = self._moments(self.means + moves)
         return self.weights.at(exaggeration) * self.factor * (1 - covariance / variance.sqrt())
 
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
@@ -149,6 +152,9 @@ class Layout(Term):
 
     def _means(self, y: Tensor) -> Tensor:
         return add_rows(y.new_zeros(len(self.sizes) + 1, y.shape[1]), self.labels, y)[1:] / self.sizes
+
+    def _of_samples(self, of_groups: Tensor) -> Tensor:
+        return take_rows(zero_padded(of_groups, 1, 0, dim=0), self.labels)
 
     def _moments(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
         """Return the offsets between the means, their lengths d, d less its mean, var(d) and cov(d, targets)."""

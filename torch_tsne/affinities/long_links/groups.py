@@ -116,7 +116,9 @@ def _closest_pairs(distances: Tensor, pairs: int) -> Tensor:
         m, -1, -1
     )
     gaps = distances.gather(2, partners)
-    closest = gaps.flatten(1).topk(size * pairs * CLOSE_PAIRS // PAIRS + 1, largest=False, sorted=False).values
+    closest = (
+        gaps.flatten(1).topk(size * pairs * CLOSE_PAIRS // PAIRS + 1, largest=False, sorted=False).values
+    )
     return torch.where(gaps < closest.amax(dim=1)[:, None, None], partners, -1)
 
 
