@@ -40,9 +40,10 @@ PARTS: dict[str, Callable[[Plan], Plan]] = {
     "nothing": lambda plan: plan,
     **{f"{kind} links": partial(_without_links, kind) for kind in KINDS},
     "all links": lambda plan: replace(plan, links=None),
+    "layout term": lambda plan: replace(plan, layout=None),
     "thinning": _without_thinning,
-    "shaped start": lambda plan: replace(plan, start=replace(plan.start, method="pca")),
-    "steps in size": lambda plan: replace(plan, schedule=replace(plan.schedule, rescale_rate=0.0)),
+    "scaled start": lambda plan: replace(plan, start=replace(plan.start, method="pca")),
+    "rescaling": lambda plan: replace(plan, schedule=replace(plan.schedule, rescale_rate=0.0)),
 }
 
 

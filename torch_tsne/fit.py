@@ -5,6 +5,7 @@ features keeps the caller's. Values pass between the two here, and nowhere else 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -68,7 +69,7 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
 
 def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, NeighborStats]:
     """Return the objective, the start and the schedule, in P's order."""
-    stats, links, terms, spreads, start = _from_neighbors(index, plan, context)
+    stats, (links, terms, spreads, start) = _from_neighbors(index, plan, context)
     P, order = graph_of(stats.P), order_of(stats.P)
     context = replace(context, order=order)
     graph = mixed(P, links, max(stats.perplexities), plan.links, context)
@@ -93,10 +94,17 @@ def solve(problem: Problem, P: Affinities, context: Context, callbacks: Callback
     return descent._replace(y=outward(descent.y))
 
 
-def _from_neighbors(
-    index: Index, plan: Plan, context: Context
-) -> tuple[NeighborStats, list[Table] | None, tuple[Term, ...], Tensor | None, Tensor | None]:
-    """Do all that needs the neighbours. Also return the long links, any terms, density's radii and the start.
+class _Parts(NamedTuple):
+    """What a problem is made of, besides P."""
+
+    links: list[Table] | None
+    terms: tuple[Term, ...]
+    spreads: Tensor | None  # the neighbourhoods' radii, for density
+    start: Tensor | None  # unless it is made from P
+
+
+def _from_neighbors(index: Index, plan: Plan, context: Context) -> tuple[NeighborStats, _Parts]:
+    """Do all that needs the neighbours.
 
     The peak of a fit's memory is here, so each large value goes as soon as nothing needs it.
     """
@@ -133,14 +141,14 @@ def _from_neighbors(
     P = conditional.joint()
     if checked is not None:
         check_affinities(graph_of(P), checked, k, perplexities, context)
-    return NeighborStats(P, perplexities, recalls, neighborhoods), links, terms, spreads, start
+    return NeighborStats(P, perplexities, recalls, neighborhoods), _Parts(links, terms, spreads, start)
 
 
 def _layout(space: Space, neighbors: Neighbors, plan: Plan, context: Context) -> tuple[Term, ...]:
-    if plan.links is None or plan.layout is None:
+    if plan.layout is None:
         return ()
     with replace(context, verbose=False).stage("long links", neighbors.n):
-        labels, distances = landmark_groups(space, plan.links.seeded(context))
+        labels, distances = landmark_groups(space, context)
         return layout_terms(neighbors.order.inward(labels), distances, neighbors, plan.layout, context)
 
 

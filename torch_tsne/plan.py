@@ -57,7 +57,7 @@ def make_plan(
     warn_if_quadratic(params, (n, params.n_components), context.kernels, context.device)
     # Where the distances are slow to compute, a subsample would not pay.
     is_quick = bool(params.metric.builtin) and not is_sparse
-    is_default = plan.start.method == "shaped" and params.early_exaggeration_iter == "auto"
+    is_default = plan.start.method == "scaled" and params.early_exaggeration_iter == "auto"
     has_subsample = n > LARGE and is_quick and is_default
     if anchors is not None:  # they do a subsample's work
         resumed = make_schedule(params, n, AFTER_SUBSAMPLE) if has_subsample else None
@@ -107,4 +107,4 @@ def _start(params: TSNEParams, n: int, is_linked: bool, context: Context) -> Sta
         return Start("given", params.n_components, given)
     if params.init == "pca" and params.metric.is_precomputed:
         return Start("spectral", params.n_components)
-    return Start("shaped" if params.init == "pca" and is_linked else params.init, params.n_components)
+    return Start("scaled" if params.init == "pca" and is_linked else params.init, params.n_components)

@@ -10,4 +10,4 @@ def test_switching_off_any_part_changes_the_scores(tmp_path, capsys):
     rows = [
         line.partition("r10")[2].partition("seconds")[0] for line in capsys.readouterr().out.splitlines()[1:]
     ]
-    assert len(rows) == len(set(rows)) == 9
+    assert len(rows) == len(set(rows)) == 10

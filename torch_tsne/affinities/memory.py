@@ -17,11 +17,8 @@ from torch_tsne.utils.tensors import CPU
 
 # In units of a rank's lists of neighbours. P is 1.2 to 1.8 of those, and 1 if it is dense.
 P_SIZE, DENSE_P_SIZE, BUILT_P = 1.8, 1.0, 1.4
-TRANSPOSES, EXCHANGE, SORTS = (
-    2.0,
-    0.5,
-    3.0,
-)  # held beside P at its peak: always, among ranks, and in plain torch
+# Held beside P at its peak: always, among ranks, and in plain torch.
+TRANSPOSES, EXCHANGE, SORTS = 2.0, 0.5, 3.0
 THINNED_P = 0.8
 PADDED = 2.75  # times a graph's size, with the copy that plain torch pulls along
 # Bytes for each sample, in float32.

@@ -17,19 +17,17 @@ from torch_tsne.utils.tensors import widest_float, zero_padded
 SPREAD = 1e-4  # the standard deviation of a start's first axis
 JITTER = 0.01  # noise, as a share of that: it parts duplicates and fills axes that PCA cannot
 BEND = 0.01  # likewise; smoothed over its neighbours, the jitter is far less
-# The start in perspective, measured on rolled sheets, curves and images by their tears.
-MOST_UNSEEN = 0.2  # the standard deviation of the component after the depth, as a share of the first's
-OPEN_SPREAD, OPEN_BEND = 2.0, 0.1
-PERSPECTIVE = 0.2  # in the logarithm of the scale, for a depth of one standard deviation of the first axis
+# The PCA start that the next component scales, measured on rolled sheets, curves and images by their tears.
+MOST_RESIDUAL = 0.2  # the standard deviation of the component after the depth, as a share of the first's
+WIDE_SPREAD, WIDE_BEND = 2.0, 0.1
+DEPTH_SCALE = 0.2  # in the logarithm of the scale, for a depth of one standard deviation of the first axis
 MOST_DEPTH, MOST_RADIUS = 2.5, 5.0  # in that unit; an outlier that starts farther off would not arrive
-MAX_COORDINATE = 1e12  # squared distances must fit float32 with room to spare
+MAX_COORDINATE = 1e12  # squared distances must fit float32 with a wide margin
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    method: (
-        str  # "given", "random", "spectral", "pca", or "shaped", which is PCA in perspective where that helps
-    )
+    method: str  # "given", "random", "spectral", "pca", or "scaled": PCA, scaled by its next component if that helps
     dimensions: int
     given: Tensor | None = None
 
@@ -40,8 +38,8 @@ def initial_embedding(features: Matrix, start: Start, context: Context) -> Tenso
         return start.given
     if start.method == "random":
         return random_start(len(features), start.dimensions, context)
-    if start.method == "shaped":
-        return _shaped_start(features, start.dimensions, context)
+    if start.method == "scaled":
+        return _scaled_start(features, start.dimensions, context)
     return _bent(pca_start(features, start.dimensions, context), BEND)
 
 
@@ -50,26 +48,26 @@ def spectral_start(P: Graph, dimensions: int, context: Context) -> Tensor:
     return shrunk(spectral_coordinates(P, dimensions, context), context)
 
 
-def _shaped_start(features: Matrix, dimensions: int, context: Context) -> Tensor:
-    """Return the principal components, in perspective if they nearly show the whole of the data.
+def _scaled_start(features: Matrix, dimensions: int, context: Context) -> Tensor:
+    """Return the principal components, scaled by the next one, the depth, if those hold nearly all of the data.
 
     Other data keeps a tiny start, whose growth sorts out the clusters that PCA lays on each other.
     """
     y = pca_start(features, dimensions + 2, context)
-    if float(_deviation(y[:, -1])) > MOST_UNSEEN * SPREAD:
+    if float(_deviation(y[:, -1])) > MOST_RESIDUAL * SPREAD:
         return _bent(y[:, :dimensions].clone(), BEND)
-    return _in_perspective(y[:, :dimensions], y[:, dimensions, None] / SPREAD, context)
+    return _scaled_by_depth(y[:, :dimensions], y[:, dimensions, None] / SPREAD, context)
 
 
-def _in_perspective(y: Tensor, depth: Tensor, context: Context) -> Tensor:
-    """Return y scaled by its depth, at a size at which the repulsion already holds it open.
+def _scaled_by_depth(y: Tensor, depth: Tensor, context: Context) -> Tensor:
+    """Return y scaled by its depth, at a size at which the repulsion already keeps it from collapsing.
 
     Seen flat, a rolled sheet or a tube is a curve, and each part of it would unfold to a side of its own, with a tear
     at every twist. Depth sets all parts off to the same side. Early exaggeration would wipe that out of a tiny start.
     """
-    scales = torch.exp(PERSPECTIVE * depth.clamp(-MOST_DEPTH, MOST_DEPTH))
-    y = _bent(shrunk(y * scales, context), OPEN_BEND) / SPREAD
-    return OPEN_SPREAD * y / (torch.linalg.vector_norm(y, dim=1, keepdim=True) / MOST_RADIUS).clamp(min=1)
+    scales = torch.exp(DEPTH_SCALE * depth.clamp(-MOST_DEPTH, MOST_DEPTH))
+    y = _bent(shrunk(y * scales, context), WIDE_BEND) / SPREAD
+    return WIDE_SPREAD * y / (torch.linalg.vector_norm(y, dim=1, keepdim=True) / MOST_RADIUS).clamp(min=1)
 
 
 def _bent(y: Tensor, bend: float) -> Tensor:

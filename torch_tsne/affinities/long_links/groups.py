@@ -68,13 +68,13 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
 def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Tensor, Tensor]:
     """Return some random rows and their squared distances, on the CPU. An absent distance counts as the largest.
 
-    Most of the rows stay the same when samples are appended.
+    The rows are the same under any seed, and most stay when samples are appended, so that a refit keeps its layout.
     """
     (n, d), is_slow = X.shape, not (metric.builtin or metric.is_precomputed)
     count = min(n, MOST_LANDMARKS, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
     if not (X.is_sparse or metric.is_precomputed):
         count = min(count, max(2 * LARGEST_GROUP, MOST_LANDMARK_VALUES // d))
-    keys = torch.rand(n, generator=context.generator("landmarks"), dtype=torch.float64, device=CPU)
+    keys = torch.rand(n, generator=torch.Generator(CPU).manual_seed(0), dtype=torch.float64, device=CPU)
     rows = keys.topk(count, largest=False).indices
     with context.comm.shared_errors():
         squares = _measure(X, metric, context)(rows[None].to(context.device))[0]
