@@ -4,6 +4,7 @@ import io
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy.spatial.distance import pdist, squareform
 from sklearn.neighbors import NearestNeighbors
+from sklearn.preprocessing import scale
 
 from tests.cli.samples import IDS, KINDS, NAMES, QUICK, VALUES, lines, save, with_cell
-from tests.plot.pages import read_page, values_of
+from tests.plot.pages import read_page, table_of, values_of
 from torch_tsne import TorchTSNE, storage
 from torch_tsne.cli import main
+from torch_tsne.neighbors import index
 
 RED = np.full((30, 8, 8, 3), (255, 0, 0), "u1")
 
@@ -38,6 +41,19 @@ def test_the_page_carries_columns_neighbours_and_images(run):
     page = read_page("new.html")
     assert page["ids"] == IDS + ["saved embedding"] * 30
     assert values_of(page["fields"][0]) == [*KINDS, *[None] * 30]
+
+
+def test_a_page_explains_by_the_tables_own_names_and_units_after_one_search(run):
+    table = pd.DataFrame(VALUES[:, :3] * [1, 1e3, 1e-3] + 7, columns=["<b>mass</b>", "=length", "dose"])
+    table.iloc[4, 1] = np.nan
+    table.assign(label=KINDS).to_csv("t.csv", index=False)
+    with mock.patch.object(index, "find_neighbors", wraps=index.find_neighbors) as search:
+        run(f"embed t.csv --plot map.html --standardize --missing mean -q {QUICK} --perplexity 10")
+    page = read_page("map.html")
+    assert (page["tables"][0]["names"], search.call_count) == (list(table), 1)
+    assert_allclose(table_of(page["tables"][0]), table, rtol=1e-6)
+    true = NearestNeighbors(n_neighbors=10).fit(scale(table.fillna(table.mean()))).kneighbors()[1]
+    assert_array_equal(page["neighbors"][0]["indices"].reshape(30, 10), true)
 
 
 def test_a_picture_shows_the_images_of_the_samples_that_are_left(run):

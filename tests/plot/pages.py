@@ -27,3 +27,17 @@ def _array(entry):
     if "base64" not in entry:
         return entry
     return np.frombuffer(base64.b64decode(entry["base64"]), f"<{entry['dtype']}")
+
+
+def answers_of(field, kind, step=0):
+    """Return a field's verdicts or changes at a step, with the classes' names in place of their members."""
+    classes = values_of(field)
+    return [row | {"a": classes[row["a"]], "b": classes[row["b"]]} for row in field[kind][step]]
+
+
+def table_of(table):
+    """Return the features that a page carries, shape (rows, names)."""
+    dense = np.zeros((len(table["rows"]), len(table["names"])))
+    rows = np.cumsum(table["steps"], dtype=int) % len(dense)
+    dense[rows, np.repeat(np.arange(dense.shape[1]), table["sizes"])] = table["values"]
+    return dense

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 
 from tests.plot.pages import read_page
 from torch_tsne import plot, quality
-from torch_tsne.neighbors import find_neighbors
-from torch_tsne.plot.page import neighbors
+from torch_tsne.neighbors import find_neighbors, index
+from torch_tsne.plot.page import features as page_features
 
 X = np.random.default_rng(0).normal(size=(300, 5)) * 1000
 
@@ -54,7 +54,7 @@ def test_a_search_that_reorders_the_samples_is_undone(write, monkeypatch):
         orders.append(found.order.rows)
         return found
 
-    monkeypatch.setattr(neighbors, "find_neighbors", approximate)
+    monkeypatch.setattr(index, "find_neighbors", approximate)
     (found,) = write(X[:, :2], features=X)["neighbors"]
     assert orders[0].tolist() != list(range(len(X)))
     assert (found["indices"].reshape(-1, 10)[:, 0] == nearest(X)[0][:, 0]).mean() > 0.95
@@ -125,6 +125,6 @@ def test_a_graph_with_few_links_lists_no_others(write):
 
 
 def test_too_many_distances_are_left_out(write, monkeypatch):
-    monkeypatch.setattr(neighbors, "MAX_DISTANCES", 10 * len(X) - 1)
+    monkeypatch.setattr(page_features, "MAX_DISTANCES", 10 * len(X) - 1)
     (found,) = write(X[:, :2], features=X)["neighbors"]
     assert (found["distances"], len(found["indices"])) == (None, 10 * len(X))

@@ -10,14 +10,19 @@ import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
+from numpy.testing import assert_allclose
+from sklearn import config_context
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.networks import Apply, evaluated
+from tests.plot.pages import answers_of, read_page
 from tests.processes import forks, in_children
-from torch_tsne import Timeline, TorchTSNE, plot
+from torch_tsne import Timeline, TorchTSNE, inspection, plot
+from torch_tsne.inspection.summary import Features
+from torch_tsne.neighbors import index
 from torch_tsne.training import thumbnails
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -103,19 +108,20 @@ def test_the_embeddings_are_a_warm_started_estimators_and_stay_steady():
     assert (after - before).norm(dim=1).median() < 0.3  # two unrelated maps give about 1.7
 
 
-def test_each_step_has_its_predictions_losses_and_true_neighbours():
+def test_each_step_has_its_predictions_losses_and_true_neighbours(tmp_path):
     timeline, models = watching(metric="cosine"), []
     train(classifier(), lambda model: (timeline.add(model, len(models)), models.append(evaluated(model))), 2)
-    options = page_options(timeline)
+    options, page = page_options(timeline), read_page(timeline.write_html(tmp_path / "page.html"))
     losses = [nn.functional.cross_entropy(model(IMAGES), LABELS, reduction="none") for model in models]
     for step, model in enumerate(models):
         assert timeline.predictions[step].tolist() == model(IMAGES).argmax(1).tolist()
         assert_close(timeline.losses[step], losses[step])
         assert_close(options["columns"][step]["mean loss so far"], sum(losses[: step + 1]) / (step + 1))
         unit = nn.functional.normalize(model[:4](IMAGES))
-        nearest = (1 - unit @ unit.T).topk(12, largest=False)
-        expected = torch.zeros(N, N).scatter(1, nearest.indices[:, 1:], nearest.values[:, 1:])
-        assert_close(torch.tensor(options["features"][step].toarray()), expected)
+        nearest = (1 - unit @ unit.T).topk(11, largest=False)
+        listed = page["neighbors"][step]
+        assert listed["indices"].reshape(N, 10).tolist() == nearest.indices[:, 1:].tolist()
+        assert_allclose(listed["distances"].reshape(N, 10), nearest.values[:, 1:], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +245,7 @@ def test_a_step_that_fails_changes_nothing_and_another_order_gets_a_warning():
         each.add(model, "start")
     diverged = classifier()
     nn.init.constant_(diverged[1].bias, torch.nan)
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match=r"Layer '3' gave NaN .* 120 of 120 samples at 'step 2'"):
         timeline.add(diverged)
     with pytest.raises(ValueError, match="already has a step named 'start'"):
         timeline.add(model, "start")
@@ -251,6 +257,67 @@ def test_a_step_that_fails_changes_nothing_and_another_order_gets_a_warning():
     with pytest.warns(UserWarning, match="in another order"):
         timeline.add(model)
     assert list(timeline.embeddings) == ["start", "step 2", "step 3"]
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_step_that_is_interrupted_after_its_fit_changes_nothing(steps):
+    timeline, twin, model = watching(), watching(), classifier()
+    for each in (timeline, twin) * steps:
+        each.add(model)
+    with (
+        mock.patch.object(Features, "summary", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        timeline.add(model, "lost")
+    assert hasattr(timeline.tsne, "embedding_") == bool(steps)
+    assert torch.equal(timeline.add(model), twin.add(model))
+    assert list(timeline.embeddings) == list(twin.embeddings)
+
+
+def test_a_step_and_its_page_search_once(tmp_path):
+    timeline = watching(perplexity=15)
+    with mock.patch.object(index, "find_neighbors", wraps=index.find_neighbors) as search:
+        timeline.add(classifier())
+        timeline.write_html(tmp_path / "page.html")
+    assert search.call_count == 1
+
+
+def test_the_page_has_each_steps_changes_under_any_names_for_the_same_classes(tmp_path):
+    before = IMAGES.flatten(1)
+    after = before + (LABELS[:, None] == 0) * (before[LABELS == 1].mean(0) - before[LABELS == 0].mean(0))
+    timeline = Timeline([(before, LABELS)], **QUICK)
+    timeline.add(nn.Identity())
+    timeline = pickle.loads(pickle.dumps(timeline))
+    timeline.batches = [(after, LABELS)]
+    timeline.add(nn.Identity())
+
+    def changes(labels):
+        field = read_page(timeline.write_html(tmp_path / "page.html", labels=labels))["fields"][0]
+        return answers_of(field, "changes", 1)
+
+    largest = changes([f"digit {label}" for label in LABELS])[0]
+    assert (largest["a"], largest["b"]) == ("digit 0", "digit 1")
+    assert largest["before"] == pytest.approx(inspection.changes(before, after, LABELS)["before"][0])
+    assert changes(LABELS % 2) == []
+
+
+def test_target_weight_uses_the_batches_labels():
+    features, options = IMAGES.flatten(1), {"target_weight": 0.5, **QUICK}
+    expected = TorchTSNE(random_state=0, **options).fit_transform(features, LABELS)
+    assert torch.equal(Timeline([(features, LABELS)], **options).add(nn.Identity()), expected)
+    with pytest.raises(ValueError, match=r"batches of \(inputs, labels\)"):
+        Timeline([features], **options).add(nn.Identity())
+
+
+def test_scikit_learns_output_setting_leaves_the_embedding_a_tensor():
+    with config_context(transform_output="pandas"):
+        assert torch.equal(watching().add(classifier()), watching().add(classifier()))
+
+
+def test_more_dimensions_than_a_page_shows_are_said_at_once():
+    with pytest.warns(UserWarning, match="n_components=5, this Timeline cannot write a page"):
+        timeline = watching(n_components=5)
+    assert timeline.add(classifier()).shape == (N, 5)
 
 
 @pytest.mark.parametrize(

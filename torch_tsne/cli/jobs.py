@@ -90,6 +90,8 @@ def embed(job: Job) -> None:
         check_plot(job.outputs.plot, data, dimensions)
     anchors = None if job.anchors is None else read_anchors(job.anchors, data, dimensions)
     from torch_tsne import TorchTSNE
+    from torch_tsne.inspection.gaps import NEIGHBORS
+    from torch_tsne.neighbors.index import keeping_neighbors
 
     model = TorchTSNE(**job.parameters)
     if job.outputs.animation:
@@ -98,7 +100,8 @@ def embed(job: Job) -> None:
         recorder = plot.Recorder()
         model.set_params(callbacks=[recorder], callback_every=_FRAME_EVERY)
     start = clock()
-    Y = model.fit_transform(data.X, target_of(data.labels), anchors=anchors)
+    with keeping_neighbors(NEIGHBORS if suffix(job.outputs.plot or "") in PAGES else 0):
+        Y = model.fit_transform(data.X, target_of(data.labels), anchors=anchors)
     seconds = clock() - start
     if model.target_type_ and model.target_type == "auto":
         job.say(f"The labels were taken as {model.target_type_}; --target-type changes that.")
@@ -110,7 +113,7 @@ def embed(job: Job) -> None:
         SavedModel.of(model, preparation).save(job.outputs.model, data)
     X = _if_searchable(data.X)
     if job.outputs.plot:
-        write_plot(job.outputs.plot, Y, data, job.title, features=X, metric=model.metric)
+        write_plot(job.outputs.plot, Y, data, job.title, model=None if X is None else model)
     if job.outputs.animation:
         plot.save_animation(plot.animate(recorder, data.labels), job.outputs.animation)
     if not job.quiet:

@@ -59,11 +59,13 @@ def write_plot(
     data: Dataset,
     title: str | None,
     *,
-    features: Any = None,
-    metric: Any = "euclidean",
+    model: Any = None,
     saved: np.ndarray | None = None,
 ) -> None:
-    """Draw the embedding as a picture or as a page, over the points of a `saved` one in grey."""
+    """Draw the embedding as a picture or as a page, over the points of a `saved` one in grey.
+
+    A page answers from the features that the fitted `model` saw.
+    """
     from torch_tsne import plot
 
     n, extra = len(Y), 0 if saved is None else len(saved)
@@ -85,13 +87,19 @@ def write_plot(
             title=title,
             columns={name: padded(values) for name, values in _page_columns(data).items()},
             images=padded(data.images),
-            features=features,
-            metric=metric,
+            features=None if model is None else _page_features(model, data),
         )
     elif data.images is None:
         write_figure(path, plot.scatter(Y, padded(labels), title=title).figure)
     else:
         write_figure(path, plot.thumbnails(Y, padded(data.images), padded(labels), title=title).figure)
+
+
+def _page_features(model: Any, data: Dataset) -> Any:
+    """Return the fit's features, with the input's columns in their own units to explain a selection by."""
+    from torch_tsne.inspection.summary import Features
+
+    return Features.of_fit(model, data.X, data.X if data.raw is None else data.raw, data.feature_names)
 
 
 def _page_columns(data: Dataset) -> dict[str, np.ndarray]:

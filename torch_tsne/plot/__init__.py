@@ -8,7 +8,7 @@ from torch_tsne.plot.animation import animate, animate_affinities, save_animatio
 from torch_tsne.plot.collage import thumbnails  # noqa: E402
 from torch_tsne.plot.diagnostics import heat_maps, kl_curve  # noqa: E402
 from torch_tsne.plot.maps import grid, scatter  # noqa: E402
-from torch_tsne.plot.page import write_html  # noqa: E402
+from torch_tsne.plot.page import explore, write_html  # noqa: E402
 from torch_tsne.plot.recorder import Recorder  # noqa: E402
 from torch_tsne.plot.words import keywords  # noqa: E402
 
@@ -16,6 +16,7 @@ __all__ = [
     "Recorder",
     "animate",
     "animate_affinities",
+    "explore",
     "grid",
     "heat_maps",
     "keywords",

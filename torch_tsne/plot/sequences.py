@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_tsne.inspection.summary import Summary
 from torch_tsne.plot.arrays import as_map, to_numpy
 from torch_tsne.plot.labels import as_text
 
@@ -50,7 +51,10 @@ def is_sequence(matrices: Any) -> bool:
     """Whether this holds several matrices, as against the rows of one."""
     if isinstance(matrices, list | tuple) and matrices:
         first = matrices[0]
-        return len((first if hasattr(first, "shape") else to_numpy(first)).shape) == 2
+        return (
+            isinstance(first, Summary)
+            or len((first if hasattr(first, "shape") else to_numpy(first)).shape) == 2
+        )
     return isinstance(matrices, Mapping) or getattr(matrices, "ndim", None) == 3
 
 

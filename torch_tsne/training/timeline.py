@@ -4,30 +4,31 @@ import os
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.context import context_for
 from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.estimator import TorchTSNE
-from torch_tsne.inputs.batches import shuffles
-from torch_tsne.inputs.validation import as_input, column_names
-from torch_tsne.neighbors import find_neighbors
+from torch_tsne.inputs.loaders import shuffles
+from torch_tsne.inputs.validation import column_names
+from torch_tsne.inspection.columns import read_clusters
+from torch_tsne.inspection.gaps import NEIGHBORS
+from torch_tsne.inspection.summary import Features, Summary
+from torch_tsne.neighbors.index import keeping_neighbors
 from torch_tsne.training.extraction import LayerName, as_batches, extract
-from torch_tsne.training.network import Network
+from torch_tsne.training.network import Layer, Network
 from torch_tsne.training.pooling import Pool, check_pool
 from torch_tsne.training.predictions import Predictions, Scores, of_a_classifier, one_label_each
 from torch_tsne.training.thumbnails import Thumbnails
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.warnings import warn
 
-NEIGHBORS = 11  # the page lists 10, and the next one tells whether the last is tied
 _CALLERS_OWN = ("batches", "layer", "pool")  # which may hold a lambda, an open file or a worker
 
 
@@ -36,8 +37,9 @@ class Timeline:
 
     It leaves the training bit for bit as it would have been, and one rank of a DDP job can use it alone.
 
-    A step keeps about 110 bytes a sample: the embedding, the nearest neighbours, the prediction and the loss. Beside
-    the steps, it holds at most 64 MiB of thumbnails and the last fit, which has one copy of the last features.
+    A step keeps about 110 bytes a sample: the embedding, the nearest neighbours, the prediction and the loss. It also
+    keeps which classes are separate in the features, and which moved most. Beside the steps, a Timeline holds at most
+    64 MiB of thumbnails and the last fit, which has one copy of the last features.
 
     A pickle holds all that, and `batches` with their data set if they can be pickled. If they cannot, set `batches`
     again before the next `add`.
@@ -50,6 +52,7 @@ class Timeline:
         As for `extract_features`, with one layer.
     **tsne_options
         Parameters of `TorchTSNE`. Here `warm_start` is True and `random_state` is 0, unless they are given.
+        `target_weight` uses the batches' labels.
 
     Attributes
     ----------
@@ -85,11 +88,15 @@ class Timeline:
             )
         self.batches, self.layer, self.pool, self.max_rows = batches, layer, pool, max_rows
         self.tsne = TorchTSNE(**{"warm_start": True, "random_state": 0, **tsne_options})
-        TSNEParams.checked(**parameters_of(self.tsne))  # now, and not after the first epoch
+        if TSNEParams.checked(**parameters_of(self.tsne)).n_components > 3:  # now, and not after the training
+            warn(
+                f"With n_components={self.tsne.n_components}, this Timeline cannot write a page, which shows 1, 2 or "
+                "3 dimensions. Its embeddings are all that you will get."
+            )
         self.embeddings: dict[Hashable, Tensor] = {}
         self.labels: Any = None
         self.thumbnails: Tensor | None = None
-        self._graphs: dict[Hashable, sp.csr_array] = {}
+        self._summaries: dict[Hashable, Any] = {}  # or, for steps from version 0.3, graphs of neighbours
         self._predictions: dict[Hashable, Predictions] = {}
 
     def add(self, model: Callable[..., Any], name: Hashable = None) -> Tensor:
@@ -107,7 +114,7 @@ class Timeline:
         (features,), labels = extract(
             network, self.batches, self.pool, self.max_rows, self.tsne.verbose, see_inputs, scores.see
         )
-        self._check_count(features, name)
+        self._check_features(features, name, network.layers[0])
         is_cut_short = len(features) == self.max_rows
         with isolate_torch_state():
             labels = one_label_each(labels)
@@ -116,16 +123,38 @@ class Timeline:
             pictures = (
                 self.thumbnails if self.embeddings else thumbnails.as_bytes(len(features), is_cut_short)
             )
-        graph = _neighbor_graph(features, self.tsne)
-        embedding = self.tsne.fit_transform(features).to("cpu", copy=True)
+        embedding, summary = self._fit(features, labels)
 
-        self.embeddings[name], self._graphs[name] = embedding, graph
+        self.embeddings[name], self._summaries[name] = embedding, summary
         self.labels, self.thumbnails = labels, pictures
         if predictions is not None:
             self._predictions[name] = predictions
         if isinstance(self.layer, nn.Module) and network.module is not None:
             self.layer = network.layers[0].name or None  # a name still fits a model that is loaded anew
         return embedding
+
+    def _fit(self, features: Tensor, labels: Any) -> tuple[Tensor, Summary]:
+        """Return the embedding and what the page shows of the features. A failure leaves `tsne` as it was."""
+        if self.tsne.target_weight and labels is None:
+            raise ValueError(
+                "target_weight needs one label for each sample. Give batches of (inputs, labels)."
+            )
+        attributes, groupings = dict(vars(self.tsne)), []
+        last_name, last = next(reversed(self._summaries.items()), (None, None))
+        before = last if isinstance(last, Summary) else None
+        with suppress(ValueError):  # there are no labels, or they are all the same
+            groupings.append(read_clusters(labels, len(features))[1])
+        try:
+            with keeping_neighbors(NEIGHBORS):
+                embedding = self.tsne.fit(features, labels).embedding_.to("cpu", copy=True)
+            with isolate_torch_state(threads=resolve_threads(self.tsne.n_jobs)):
+                summary = Features.of_fit(self.tsne, features).summary(embedding.numpy(), groupings, before)
+        except BaseException:
+            self.tsne.__dict__ = attributes
+            raise
+        if before is not None:
+            self._summaries[last_name] = replace(before, centres={})
+        return embedding, replace(summary, distances=summary.distances.astype(np.float32))
 
     @property
     def predictions(self) -> dict[Hashable, Tensor]:
@@ -136,7 +165,7 @@ class Timeline:
         return {name: each.losses for name, each in of_a_classifier(self._predictions).items()}
 
     def write_html(self, path: str | os.PathLike[str], **page_options: Any) -> Any:
-        """Write the page, with the labels, thumbnails, true neighbours, predictions and losses, and return it.
+        """Write the page, with the labels, thumbnails, predictions, losses and each step's changes, and return it.
 
         The options are those of `plot.write_html`. `columns` join the Timeline's own, and the others replace its own.
         """
@@ -144,12 +173,13 @@ class Timeline:
 
         if not self.embeddings:
             raise ValueError("This Timeline has no embeddings yet. Call add(model) first.")
-        options = {"labels": self.labels, "images": self.thumbnails}
+        labels = _as_classes(self.labels) if self.predictions else self.labels
+        options = {"labels": labels, "images": self.thumbnails}
         if "features" in page_options:
             options["metric"] = self.tsne.metric
         else:
             page_options = {**page_options, "metric": "precomputed"}
-            options["features"] = [self._graphs[name] for name in self.embeddings]
+            options["features"] = [self._summaries[name] for name in self.embeddings]
         options |= page_options | {"columns": self._columns(page_options.get("columns"))}
         return plot.write_html(path, self.embeddings, **options)
 
@@ -161,7 +191,7 @@ class Timeline:
             own = {}
             if name in steps:
                 total, count = total + steps[name].losses, count + 1
-                own = {"prediction": steps[name].classes, "loss": steps[name].losses}
+                own = {"prediction": _as_classes(steps[name].classes), "loss": steps[name].losses}
                 own["mean loss so far"] = total / count
             tables.append(own | theirs)
         return tables
@@ -177,7 +207,13 @@ class Timeline:
             )
         return name
 
-    def _check_count(self, features: Tensor, name: Hashable) -> None:
+    def _check_features(self, features: Tensor, name: Hashable, layer: Layer) -> None:
+        is_broken = features.isinf() if self.tsne.metric == "nan_euclidean" else ~features.isfinite()
+        if broken := int(is_broken.any(dim=1).sum()):
+            raise ValueError(
+                f"{layer} gave NaN or infinite features for {broken:,} of {len(features):,} samples at {name!r}. The "
+                "training may have diverged: check the loss and the learning rate. The earlier steps are kept."
+            )
         before = next(iter(self.embeddings.values()), features)
         if len(features) != len(before):
             raise ValueError(
@@ -204,7 +240,7 @@ class Timeline:
         return state | {"_apart": apart}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_summaries" if name == "_graphs" else name: each for name, each in state.items()})
         for name, pickled in vars(self).pop("_apart").items():
             with suppress(Exception):
                 setattr(self, name, pickle.loads(pickled))
@@ -244,20 +280,10 @@ def _table_for_each(columns: Any, names: list[Hashable]) -> list[dict[Any, Any]]
     ]
 
 
+def _as_classes(numbers: Tensor) -> np.ndarray:
+    """As text, since the page would take many whole numbers for a quantity."""
+    return numbers.long().numpy().astype(str)
+
+
 def _is_table(value: Any) -> bool:
     return isinstance(value, Mapping) or hasattr(value, "columns")
-
-
-def _neighbor_graph(features: Tensor, tsne: TorchTSNE) -> sp.csr_array:
-    """Return each sample's distances to its nearest others, which the page can take in place of the features."""
-    params = TSNEParams.checked(**parameters_of(tsne))
-    with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
-        matrix = as_input(features, params.metric)
-        n, k = len(matrix), min(NEIGHBORS, len(matrix) - 1)
-        found = find_neighbors(
-            matrix, k, params.metric, params.neighbors, context_for(features, params), (k,)
-        )
-        order = found.order.rows_at(torch.arange(n, device="cpu")).cpu().numpy().astype(np.int32)
-        distances = np.ldexp(found.distances.cpu().numpy(), -found.exponent).astype(np.float32)
-        others = order[found.indices.cpu().numpy()]
-    return sp.csr_array((distances.ravel(), (order.repeat(k), others.ravel())), shape=(n, n))

@@ -13,16 +13,16 @@ from torch_tsne.plot.extra import require
 from torch_tsne.plot.images import read_images
 from torch_tsne.plot.maps import spread_strip
 from torch_tsne.plot.page.encoding import data_element, encode_coordinates
+from torch_tsne.plot.page.features import read_features
 from torch_tsne.plot.page.fields import color_tables, read_fields
-from torch_tsne.plot.page.neighbors import true_neighbors
 from torch_tsne.plot.page.sheets import thumbnail_sheets
-from torch_tsne.plot.sequences import read_embeddings
+from torch_tsne.plot.sequences import Embeddings, read_embeddings
 from torch_tsne.utils.files import atomic_path
 
 # Joined into one module in this order: each uses only those before it.
 SCRIPTS = (
-    *("data", "fields", "state", "views", "panes", "dots", "marks", "names"),
-    *("csv", "cards", "members", "legend", "scale", "pointer", "main"),
+    *("data", "fields", "state", "views", "panes", "dots", "marks", "names", "csv", "cards", "members"),
+    *("legend", "scale", "ranking", "explanation", "gaps", "changes", "pointer", "host", "main"),
 )
 
 
@@ -37,8 +37,7 @@ class Page(os.PathLike[str]):
         return os.fspath(self.path)
 
     def _repr_html_(self) -> str:
-        source = self._html.replace("&", "&amp;").replace('"', "&quot;").replace("<", "&lt;")
-        return Template(_asset("notebook.html")).substitute(source=source)
+        return _in_frame(self._html)
 
 
 def write_html(
@@ -54,7 +53,7 @@ def write_html(
     metric: str | Callable[..., float] = "euclidean",
     palette: Any = None,
 ) -> Page:
-    """Write a web page on which to explore an embedding: search, colour, lasso, thumbnails and true neighbours.
+    """Write a web page on which to explore an embedding: search, colour, select, and ask the features.
 
     The page is one file that holds its own copy of Plotly (5 MB), and makes no network request.
 
@@ -73,15 +72,16 @@ def write_html(
     title : str, optional
         Shown as it is written.
     columns : dict or DataFrame, or a list or dict of them, optional
-        More fields to colour by, to search and to show, each read like `labels`. A column of vectors or of
-        images is left out, with a warning. With one table for each embedding, the columns follow the slider
-        and keep their colours; a table may lack some of them, or be None.
+        More fields to colour by, to search and to explain a selection by, each read like `labels`. A column of
+        vectors or of images is left out, with a warning. With one table for each embedding, the columns follow
+        the slider and keep their colours; a table may lack some of them, or be None.
     images : optional
         As for `thumbnails`. A sample's image is shown wherever the sample is.
     features : matrix of shape (n_samples, n_features), optional
         What was embedded, in any form that `TorchTSNE.fit` takes. The page then shows each sample's 10 nearest
-        neighbours in feature space, how many of them the embedding kept, and how many have another label. With
-        several embeddings, give one matrix for all, or a list or dict with one for each.
+        neighbours in feature space, the features that set a selection apart, and whether the gaps between
+        classes are real. With several embeddings, give one matrix for all, or a list or dict with one for each:
+        the page then lists what changed at each step.
     metric : str or callable, default "euclidean"
         The distance between `features`, as for `TorchTSNE`.
     palette : optional
@@ -92,9 +92,55 @@ def write_html(
     Page
         A notebook shows it. Its `path` is the file.
     """
-    plotly = require("plotly.offline")
+    with atomic_path(path) as scratch:  # first, so that a wrong folder is refused before the slow parts
+        page = _page(read_embeddings(Y), labels, ids, title, columns, images, features, metric, palette)
+        scratch.write_bytes(page.encode())
+    return Page(Path(path), page)
+
+
+def explore(
+    Y: Any,
+    labels: Any = None,
+    *,
+    ids: Any = None,
+    title: str | None = None,
+    columns: Any = None,
+    images: Any = None,
+    features: Any = None,
+    metric: str | Callable[..., float] = "euclidean",
+    palette: Any = None,
+) -> Any:
+    """Return the page of `write_html`, whose parameters these are, as a notebook widget. Needs the `notebook` extra.
+
+    Returns
+    -------
+    anywidget.AnyWidget
+        Its `selection` is an array of the selected row numbers, in rising order, which Python can read and
+        `observe`. Set it to row numbers, a mask or None to select on the page.
+    """
+    require("anywidget", "notebook")
+    from torch_tsne.plot.page.widget import Explorer
+
     embeddings = read_embeddings(Y)
+    page = _page(embeddings, labels, ids, title, columns, images, features, metric, palette)
+    return Explorer(embeddings.n, _in_frame(page))
+
+
+def _page(
+    embeddings: Embeddings,
+    labels: Any,
+    ids: Any,
+    title: Any,
+    columns: Any,
+    images: Any,
+    features: Any,
+    metric: Any,
+    palette: Any,
+) -> str:
+    plotly = require("plotly.offline")
     n, dimensions = embeddings.points[0].shape
+    fields = read_fields(embeddings, labels, ids, columns, palette)
+    pictures = None if images is None else read_images(images, n)
     data = {
         "n": n,
         "dimensions": dimensions,
@@ -102,23 +148,25 @@ def write_html(
             {"name": name, "axes": encode_coordinates(spread_strip(points))}
             for name, points in zip(embeddings.names, embeddings.points, strict=True)
         ],
-        **read_fields(embeddings, labels, ids, columns, palette),
+        "thumbnails": None if pictures is None else thumbnail_sheets(pictures),
+        **fields,
         **color_tables(),
+        **read_features(features, metric, embeddings, fields["fields"]),
     }
-    pictures = None if images is None else read_images(images, n)
-    with atomic_path(path) as scratch:  # first, so that a wrong folder is refused before the slow parts
-        data["thumbnails"] = None if pictures is None else thumbnail_sheets(pictures)
-        data |= true_neighbors(features, metric, embeddings)
-        page = Template(_asset("page.html")).substitute(
-            title=html.escape("t-SNE map" if title is None or title == "" else str(title), quote=False),
-            styles=_asset("page.css"),
-            data=data_element(data),
-            plotly=plotly.get_plotlyjs(),
-            scripts="\n".join(_asset(f"{name}.js") for name in SCRIPTS),
-        )
-        content = page.encode(errors="replace")
-        scratch.write_bytes(content)
-    return Page(Path(path), content.decode())
+    page = Template(_asset("page.html")).substitute(
+        title=html.escape("t-SNE map" if title is None or title == "" else str(title), quote=False),
+        styles=_asset("page.css"),
+        data=data_element(data),
+        plotly=plotly.get_plotlyjs(),
+        scripts="\n".join(_asset(f"{name}.js") for name in SCRIPTS),
+    )
+    return page.encode(errors="replace").decode()
+
+
+def _in_frame(page: str) -> str:
+    """Return the page as an iframe, in which it and the notebook around it cannot reach each other."""
+    source = page.replace("&", "&amp;").replace('"', "&quot;").replace("<", "&lt;")
+    return Template(_asset("notebook.html")).substitute(source=source)
 
 
 def _asset(name: str) -> str:

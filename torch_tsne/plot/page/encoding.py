@@ -21,6 +21,11 @@ def encode_array(values: np.ndarray, dtype: str) -> dict[str, str]:
     return {"dtype": dtype, "base64": as_base64(values.astype(f"<{dtype}").tobytes())}
 
 
+def decode_array(encoded: dict[str, str]) -> np.ndarray:
+    """Return what `encode_array` was given, flattened."""
+    return np.frombuffer(base64.b64decode(encoded["base64"]), f"<{encoded['dtype']}")
+
+
 def encode_counts(values: np.ndarray) -> dict[str, str]:
     """Return whole numbers from 0 up in the narrowest type that holds them."""
     return encode_array(values, f"u{np.min_scalar_type(int(values.max(initial=0))).itemsize}")

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Colormap, to_hex
 
-from torch_tsne.plot.arrays import as_column
+from torch_tsne.inspection import columns as inspected
+from torch_tsne.plot.arrays import as_column, sample_rows
 from torch_tsne.plot.colors import MISSING_COLOR, class_colors, color_scale, default_colors, noise_class
 from torch_tsne.plot.labels import (
     Labels,
@@ -19,13 +20,15 @@ from torch_tsne.plot.labels import (
 )
 from torch_tsne.plot.names import shorten_all
 from torch_tsne.plot.page.columns import Column, read_columns
-from torch_tsne.plot.page.encoding import MAX_ROUNDING, encode_counts, encode_floats
+from torch_tsne.plot.page.encoding import MAX_ROUNDING, decode_array, encode_counts, encode_floats
 from torch_tsne.plot.sequences import Embeddings
 
 MAX_LISTED_CLASSES = 1_000  # in the legend: all of ImageNet's
 SCALE_STEPS = 32
 KEPT_COLORS = ("#c4161c", "#f07f3c", "#e6c860", "#74add1", "#2159a6")  # warm where the embedding misleads
 MAX_EXACT_INTEGER = 2**53  # a browser's numbers are float64
+
+Field = dict[str, Any]  # as assets/fields.js describes it
 
 
 def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any, palette: Any) -> dict[str, Any]:
@@ -38,15 +41,30 @@ def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any, pal
     for name, column in read_columns(columns, embeddings):
         field = _field(column)
         if label_name in (None, name) and field == first:
-            label_name = name
+            label_name, first = name, field | {"rankedAs": _ranked_as(column)}
         elif id_name in (None, name) and _repeats_ids(field, column, texts):
             id_name = name
         else:
-            fields.append({"name": name, **field})
+            fields.append({"name": name, "rankedAs": _ranked_as(column), **field})
     if first is not None:
         fields.insert(0, {"name": label_name or "label", **first})
     _paint(fields, palette)
     return {"ids": texts, "idName": id_name or "id", "fields": fields, "labelled": first is not None}
+
+
+def clusters_field(codes: np.ndarray) -> Field:
+    """Return the field of the clusters on each embedding, from codes of shape (embeddings, n) with −1 for none."""
+    names = [str(code + 1) for code in range(codes.max() + 1)]
+    field = {"name": "cluster on the map", **_classes(names, codes.ravel())}
+    _paint([field], None)
+    return field
+
+
+def class_codes(field: Field, step: int, n: int) -> np.ndarray:
+    """Return the samples' classes in one embedding, counted from 0, with −1 for none or noise."""
+    steps = decode_array(field["values"]).reshape(-1, n)
+    codes = steps[step % len(steps)].astype(int)
+    return np.where(codes == field["noise"], 0, codes) - 1
 
 
 def color_tables() -> dict[str, Any]:
@@ -54,6 +72,7 @@ def color_tables() -> dict[str, Any]:
     return {
         "plainColor": to_hex(default_colors()[0]),
         "keptScale": _steps(color_scale(KEPT_COLORS)),
+        "numberScale": _steps(color_scale(None)),
         "missingColor": to_hex(MISSING_COLOR),
     }
 
@@ -62,7 +81,7 @@ def _steps(scale: Colormap) -> list[str]:
     return [to_hex(color) for color in scale((np.arange(SCALE_STEPS) + 0.5) / SCALE_STEPS)]
 
 
-def _paint(fields: list[dict[str, Any]], palette: Any) -> None:
+def _paint(fields: list[Field], palette: Any) -> None:
     """Give each field the colours that `scatter` would, and each class its place among them.
 
     A dict colours classes in any field, and another palette the first field. A field that mostly has the classes of
@@ -102,7 +121,7 @@ def _own_name(values: Any) -> str | None:
     return name if isinstance(name, str) and name else None
 
 
-def _field(column: Column) -> dict[str, Any]:
+def _field(column: Column) -> Field:
     """Return a column as classes, or as a quantity's numbers; those of dates and durations come with texts.
 
     A field that follows the slider has n values for each embedding.
@@ -111,7 +130,7 @@ def _field(column: Column) -> dict[str, Any]:
     read = read_column(cells, column.categories)
     if read.ends:
         numbers = encode_floats(column.spread(read.values), MAX_ROUNDING * np.nanmax(read.values))
-        texts = _classes(as_classes(cells), column)
+        texts = _classes_of(as_classes(cells), column)
         return {"names": None, "values": numbers, "ends": read.ends, "texts": texts}
     if read.names is None and cells.dtype.kind == "f":
         return {"names": None, "values": encode_floats(column.spread(cells))}  # with infinities, for the CSV
@@ -121,13 +140,24 @@ def _field(column: Column) -> dict[str, Any]:
             read = as_classes(cells)
     if read.names is None:
         return {"names": None, "values": encode_floats(column.spread(read.values))}
-    return _classes(read, column)
+    return _classes_of(read, column)
 
 
-def _classes(read: Labels, column: Column) -> dict[str, Any]:
+def _ranked_as(column: Column) -> str:
+    """Return how `inspection.explain` reads a column, judged by some cells. A few whole numbers are still numbers."""
+    some = column.cells[sample_rows(len(column.cells), 1_000)]
+    return (
+        "numbers" if not column.categories and inspected.Column.of(some).categories is None else "categories"
+    )
+
+
+def _classes_of(read: Labels, column: Column) -> Field:
+    return _classes(read.names or [], column.spread(read.values))
+
+
+def _classes(names: list[str], values: np.ndarray) -> Field:
     """Return the names of the classes, and for each sample 1 + its class, or 0 for none."""
-    names = read.names or []
-    codes = np.nan_to_num(column.spread(read.values) + 1).astype(np.int64)
+    codes = np.nan_to_num(values + 1).astype(np.int64)
     sizes = np.bincount(codes)[1:]
     listed = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), MAX_LISTED_CLASSES)]
     return {
@@ -138,7 +168,7 @@ def _classes(read: Labels, column: Column) -> dict[str, Any]:
     }
 
 
-def _repeats_ids(field: dict[str, Any], column: Column, ids: list[str] | None) -> bool:
+def _repeats_ids(field: Field, column: Column, ids: list[str] | None) -> bool:
     """Whether a column is the ids again. Ids that repeat may be classes, and stay there to colour by."""
     if ids is None or column.filled is not None or len(field["names"] or ()) != len(ids) - ids.count(""):
         return False

@@ -1,6 +1,7 @@
 // The tooltip, and the cards at the side: the matches, the selection and the clicked sample.
 
 const MAX_LISTED_MATCHES = 50;
+const FIRST_COUNTED_CLASSES = 10;
 const MAX_COUNTED_CLASSES = 1_000;
 const MAX_TOOLTIP_FIELDS = 12;
 const EXCERPT_LETTERS = 50;
@@ -137,19 +138,19 @@ function countRow(field, code, count, total) {
   return row;
 }
 
-whenChanged(["selection", "color", "classes", "frame"], () => {
+whenChanged(["selection", "color", "classes", "frame", "allCounts"], (changed) => {
   const { selection, classes } = state;
+  if (changed.has("selection")) state.allCounts = false;
   $("#selection").hidden = !selection;
   if (!selection) return;
   const sizes = classes ? classSizes(classes, state.frame, selection) : [];
   const codes = [...sizes.keys()].filter((code) => sizes[code]).sort((a, b) => sizes[b] - sizes[a]);
   const rows = codes
-    .slice(0, MAX_COUNTED_CLASSES)
+    .slice(0, state.allCounts ? MAX_COUNTED_CLASSES : FIRST_COUNTED_CLASSES)
     .map((code) => countRow(classes, code, sizes[code], selection.length));
-  if (rows.length < codes.length)
-    rows.push(
-      element("div", "row special", `and ${counted(codes.length - rows.length, "more class", "more classes")}`),
-    );
+  $("#more-counts").hidden = rows.length === codes.length;
+  $("#more-counts").disabled = state.allCounts;
+  $("#more-counts").textContent = `and ${counted(codes.length - rows.length, "more class", "more classes")}`;
   $("#selection h2").textContent = `${grouped(selection.length)} selected`;
   $("#selection .list").replaceChildren(...rows);
 });
@@ -182,5 +183,6 @@ whenChanged(["focus", "frame", "color", "classes"], (changed) => {
 whenChanged(["pane", "focus", ...FILTERS], () => point(null));
 
 $("#select-matches").onclick = () => change({ selection: shownMatches().sort() });
+$("#more-counts").onclick = () => change({ allCounts: true });
 $("#selection .close").onclick = () => change({ selection: null });
 $("#sample .close").onclick = () => change({ focus: null });

@@ -7,6 +7,8 @@ const $ = (selector) => document.querySelector(selector);
 const grouped = (count) => count.toLocaleString("en");
 const counted = (count, one, many = `${one}s`) => `${grouped(count)} ${count === 1 ? one : many}`;
 const rounded = (value, digits) => String(Number.isInteger(value) ? value : Number(value.toPrecision(digits)));
+const brief = (value) => rounded(value, Math.abs(value) < 1000 ? 3 : 7);
+const percent = (share) => `${Math.round(100 * share)}%`;
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function element(tag, className = "", ...children) {
@@ -14,6 +16,18 @@ function element(tag, className = "", ...children) {
   if (className) made.className = className;
   made.append(...children.filter((child) => child !== null)); // a string becomes a text node
   return made;
+}
+
+/** Return a picture of these paths, which stretches to the size that its class is given. */
+function chart(className, width, height, ...paths) {
+  const make = (tag, attributes) => {
+    const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+    for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+    return made;
+  };
+  const picture = make("svg", { class: className, viewBox: `0 0 ${width} ${height}`, preserveAspectRatio: "none" });
+  picture.append(...paths.map((d) => make("path", { d })));
+  return picture;
 }
 
 function fromBase64(text) {

@@ -49,7 +49,7 @@ function shareOf(field, sample, frame) {
 const labelField = data.labelled && data.fields[0].names ? data.fields[0] : null;
 const labelOf = (sample) => (labelField.values[sample] === labelField.noise ? 0 : labelField.values[sample]);
 
-// Two fields are shares of a sample's neighbours. Both are red where something is amiss.
+// Some fields are shares of a sample's neighbours. They are red where something is amiss, or has changed.
 const shareField = (field) => ({ names: null, range: [0, 1], ends: ["none", "half", "all"], shares: [], ...field });
 const keptField = shareField({
   name: "neighbours kept",
@@ -67,9 +67,24 @@ const disagreementField = shareField({
   count: (sample, other) => (labelOf(sample) && labelOf(other) ? Number(labelOf(sample) !== labelOf(other)) : null),
   explain: (mean) => `those with another label: ${mean}. A red sample's label may be wrong.`,
 });
-const shareFields = data.k ? [keptField, ...(labelField ? [disagreementField] : [])] : [];
+const changedField = shareField({
+  name: "neighbours changed",
+  caption: "changed",
+  column: "neighbors_changed",
+  colors: data.keptScale.toReversed(),
+  count(sample, other, rank, frame) {
+    if (frame === 0 || !isPresent(sample, frame - 1)) return null;
+    const { indices } = data.neighbors[data.listOf[frame - 1]];
+    for (let at = sample * data.k; at < (sample + 1) * data.k; at++) if (indices[at] === other) return 0;
+    return 1;
+  },
+  explain: (mean) => `those that were not among them one step before: ${mean}.`,
+});
+const shareFields = data.k
+  ? [keptField, labelField && disagreementField, data.neighbors.length > 1 && changedField].filter(Boolean)
+  : [];
 
-const fields = [...data.fields, ...shareFields];
+const fields = [...data.fields, ...(data.clusters ? [data.clusters] : []), ...shareFields];
 const textFields = data.fields.map((field) => field.texts ?? field).filter((field) => field.names);
 distinct(fields.map((field) => field.name)).forEach((name, index) => (fields[index].name = name));
 for (const field of data.fields) if (!field.names) field.range = bounds(field.values);
@@ -91,6 +106,13 @@ function classSizes(field, frame, samples = null) {
   if (samples) for (const sample of samples) sizes[values[sample]]++;
   else for (let sample = 0; sample < n; sample++) if (isPresent(sample, frame)) sizes[values[sample]]++;
   return sizes;
+}
+
+/** Return the samples that are in the same class as any of these. */
+function classmates(field, frame, members) {
+  const values = valuesOf(field, frame);
+  const codes = members.map((sample) => values[sample]);
+  return samplesWhere((sample) => codes.includes(values[sample]) && isPresent(sample, frame));
 }
 
 /** Return the label that more than half of a sample's neighbours have in place of its own, or 0. */
@@ -127,7 +149,7 @@ function coloring(field, frame) {
     return { colors: [data.missingColor, ...field.colors], indexOf };
   }
   const [[low, high], steps] = [field.range, field.colors.length];
-  const stepOf = (value) => Math.min(Math.floor((high > low ? (value - low) / (high - low) : 0.5) * steps), steps - 1);
+  const stepOf = (value) => clamp(Math.floor((high > low ? (value - low) / (high - low) : 0.5) * steps), 0, steps - 1);
   const rankOf = field.lowOnTop ? (value) => steps - stepOf(value) : (value) => 1 + stepOf(value);
   return {
     colors: [data.missingColor, ...(field.lowOnTop ? field.colors.toReversed() : field.colors)],

@@ -57,11 +57,19 @@ whenChanged(["classes", "color", "frame", "hidden"], () => {
   $("#show-all").disabled = state.hidden.size === 0;
 });
 
-$("#coloring").hidden = fields.length === 0;
-$("#color").append(...fields.map((field, index) => new Option(field.name, index)), new Option("nothing", -1));
-$("#color").value = fields.indexOf(state.color);
-$("#color").onchange = () => {
-  const color = fields[$("#color").value] ?? null;
+const colorChoices = [...fields, null]; // a feature joins them once it has coloured the map
+
+function colorBy(color) {
+  if (!colorChoices.includes(color)) colorChoices.splice(-1, 0, color);
   change(color?.names && color !== state.classes ? { color, classes: color, hidden: new Set() } : { color });
-};
+}
+
+whenChanged(["color"], () => {
+  if ($("#color").length !== colorChoices.length)
+    $("#color").replaceChildren(...colorChoices.map((field) => new Option(field?.name ?? "nothing")));
+  $("#color").selectedIndex = colorChoices.indexOf(state.color);
+});
+
+$("#coloring").hidden = fields.length === 0;
+$("#color").onchange = () => colorBy(colorChoices[$("#color").selectedIndex]);
 $("#show-all").onclick = () => change({ hidden: new Set() });

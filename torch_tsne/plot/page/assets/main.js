@@ -40,16 +40,16 @@ for (const pane of panes) {
 whenPaneChanged(["frame"], (pane) => {
   const [slider, caption] = [pane.part("slider"), pane.part("frame")];
   slider.value = pane.frame;
-  const name = data.frames[pane.frame].name || `${pane.frame + 1} of ${data.frames.length}`;
-  caption.textContent = caption.title = slider.ariaValueText = name;
+  caption.textContent = caption.title = slider.ariaValueText = frameName(pane.frame);
 });
 
-/** Undo one thing: a lasso that is being drawn, the clicked sample, the search, the selection, the lasso tool. */
+/** Undo one thing: a lasso that is being drawn, the clicked sample, the search, each selection, the lasso tool. */
 function stepBack() {
   if (gesture) endGesture();
   else if (state.focus !== null) change({ focus: null });
   else if (state.matches) change({ matches: search(($("#search").value = "")) });
-  else change(state.selection ? { selection: null } : { lasso: false });
+  else if (state.selection) change({ selection: null });
+  else change(state.against ? { against: null } : { lasso: false });
 }
 
 document.onkeydown = (event) => {

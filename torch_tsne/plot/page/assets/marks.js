@@ -1,8 +1,9 @@
-// What is lit above the dots: the selection, the matches, and the clicked sample with its true neighbours.
+// What is lit above the dots: the selections, the matches, and the clicked sample with its true neighbours.
 // They have a canvas of their own, so that a search or a click never waits for all dots to be drawn again.
 
 const MAX_ROUND_MARKS = 3_000; // more are drawn as plain squares, which is many times quicker
 const INK = "#1c2430";
+const KEPT = "#6b7684"; // the selection to compare with
 const LOST = "#d7191c";
 const PICK_PIXELS = 12;
 
@@ -58,12 +59,13 @@ function markFocus(pane, focus, { colors, indexOf }) {
   circle(pane, focus, 5.5, colors[indexOf(focus)], "white", 0.5);
 }
 
-whenPaneChanged([...OWN_KEYS, ...FILTERS, "color", "matches", "selection", "focus"], (pane) => {
+whenPaneChanged([...OWN_KEYS, ...FILTERS, "color", "matches", "selection", "against", "focus"], (pane) => {
   const pen = (pane.pen ??= pane.part("marks").getContext("2d"));
   pen.canvas.width = Math.round(pane.pixels.width * devicePixelRatio);
   pen.canvas.height = Math.round(pane.pixels.height * devicePixelRatio);
   pen.scale(devicePixelRatio, devicePixelRatio);
   const colors = coloring(state.color, pane.frame);
+  if (state.against) light(pane, state.against, false, { colors: [KEPT], indexOf: () => 0 });
   if (state.selection) light(pane, state.selection, false, colors);
   if (state.matches) light(pane, state.matches, true, colors);
   if (state.focus !== null) markFocus(pane, state.focus, colors);

@@ -53,7 +53,7 @@ function sorted(samples, { by, descending }) {
 function briefText(field, sample) {
   const isNumber = !field.names && !field.texts && !field.count;
   const value = valuesOf(field, state.frame)[sample];
-  if (isNumber) return Number.isNaN(value) ? "" : rounded(value, Math.abs(value) < 1000 ? 3 : 7);
+  if (isNumber) return Number.isNaN(value) ? "" : brief(value);
   const text = valueText(field, sample, state.frame);
   return text.length > MAX_TEXT_LETTERS ? `${text.slice(0, MAX_TEXT_LETTERS)}…` : text;
 }

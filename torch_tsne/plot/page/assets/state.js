@@ -1,6 +1,6 @@
 // What the reader has chosen, and the matches and the drawing that follow from it.
 
-const firstColor = (data.labelled ? fields[0] : fields.find(groups)) ?? null;
+const firstColor = (data.labelled ? fields[0] : data.fields.find(groups)) ?? null;
 const state = {
   frame: data.frames.length - 1, // of the pane that was used last
   color: firstColor, // the field that colours the dots
@@ -8,9 +8,13 @@ const state = {
   hidden: new Set(), // of these classes
   ranges: new Map(), // from a field to the least and the greatest value that is shown
   names: true,
+  lines: true, // between classes that have no gap in the features
   lasso: false,
   matches: null, // samples, or null without a query
   selection: null, // samples in rising order, or null
+  against: null, // an earlier selection that was kept, to compare this one with
+  findings: 0, // how many of the columns that set the selection apart are listed
+  allCounts: false, // whether all of the selection's classes are listed
   sort: null, // of the selection's list
   page: 0,
   tiles: false,

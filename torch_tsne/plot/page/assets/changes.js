@@ -1,0 +1,80 @@
+// What changed in the features from step to step: marks above the slider, and each step's list below it.
+// A change comes from `inspection.changes`, and names each of its classes by one member, `a` and `b`.
+
+const RESTARTED = "The map was laid out afresh\nat this step, so all dots moved.";
+
+const frameName = (frame) => data.frames[frame].name || `${frame + 1} of ${data.frames.length}`;
+const movingField = fields.find((field) => field.changes?.flat().length); // the labels, if they are classes
+const changesAt = (frame) => movingField?.changes[frame] ?? [];
+const isRestart = (frame) => Boolean(data.steps[frame]?.restarted);
+const largestChanges = data.frames.map((_, frame) =>
+  Math.max(0, ...changesAt(frame).map(({ before, after }) => Math.abs(after - before))),
+);
+const spreads = data.steps.map(({ spread }) => spread ?? NaN);
+
+// Changes are in units of the median distance between classes. Bars are scaled to the largest, or to this, so that
+// a series in which nothing happens has low bars.
+const LEAST_FULL_BAR = 0.25;
+
+function stepMark(pane, frame) {
+  const restarted = isRestart(frame);
+  const mark = element("button", "", restarted ? "↻" : "");
+  const [last, height] = [data.frames.length - 1, largestChanges[frame] / Math.max(LEAST_FULL_BAR, ...largestChanges)];
+  mark.style.cssText = `left: ${(100 * frame) / last}%; --width: ${80 / last}%; --height: ${100 * height}%`;
+  const notes = [frameName(frame)];
+  if (largestChanges[frame]) notes.push(`largest change ${largestChanges[frame].toFixed(2)}`);
+  if (restarted) notes.push("laid out afresh");
+  mark.title = mark.ariaLabel = notes.join(", ");
+  mark.tabIndex = -1; // the slider serves the keyboard
+  mark.onclick = () => pane.show(frame);
+  return mark;
+}
+
+/** A map fills the screen whatever the features' scale, so that is drawn apart, from zero up. */
+function spreadChart(frame) {
+  const top = bounds(spreads)[1] || 1;
+  const points = spreads.map((spread, at) => (Number.isFinite(spread) ? `${at} ${1 - spread / top}` : null));
+  if (!points[frame]) return null;
+  const line = chart("", spreads.length - 1, 1, `M${points.filter(Boolean).join("L")}`, `M${points[frame]}h0`);
+  const growth = spreads[frame] / spreads[frame - 1] - 1;
+  const since = Number.isFinite(growth) ? ` (${growth < 0 ? "−" : "+"}${percent(Math.abs(growth))})` : "";
+  const figures = element("span", "figures", brief(spreads[frame]) + since);
+  const whole = element("div", "spread", element("span", "lines", "Features' spread", figures), line);
+  whole.title = "How far apart the samples are in the features. The map does not show it.";
+  return whole;
+}
+
+function changeButton(pane, moved) {
+  const { a, b, before, after } = moved;
+  const word = a === b ? (after < before ? "tighter" : "wider") : after < before ? "closer" : "farther";
+  const name = element("span", "", ...pairName(movingField, pane.frame, moved), ` ${word}`);
+  const figures = element("span", "figures", `${before.toFixed(2)} → ${after.toFixed(2)}`);
+  const button = element("button", "", element("span", "lines", name, figures));
+  button.title = `${a === b ? "Its own spread" : "Their distance"} in the features, where 1 is the median distance between classes. Click to select.`;
+  button.onclick = () => {
+    pane.activate();
+    change({ selection: classmates(movingField, pane.frame, [a, b]) });
+  };
+  return button;
+}
+
+for (const pane of panes) {
+  const hasRestarts = data.steps.some(({ restarted }) => restarted);
+  if (data.neighbors.length > 1 && (hasRestarts || movingField))
+    pane.part("steps").append(...data.frames.map((_, frame) => stepMark(pane, frame)));
+  pane.part("changes").hidden = data.neighbors.length < 2;
+}
+
+whenPaneChanged(["frame"], (pane) => {
+  const { frame } = pane;
+  if (pane.part("changes").hidden) return;
+  [...pane.part("steps").children].forEach((mark, at) => mark.classList.toggle("current", at === frame));
+  const buttons = changesAt(frame).map((moved) => changeButton(pane, moved));
+  const why = labelField ? "No classes to compare with the step before." : "With class labels, this lists what moved.";
+  const parts = [
+    spreadChart(frame),
+    isRestart(frame) && element("p", "hint restarted", RESTARTED),
+    element("p", "hint", buttons.length ? "Largest\nchanges" : frame ? why : "The first step."),
+  ];
+  pane.part("changes").replaceChildren(...parts.filter(Boolean), ...buttons);
+});

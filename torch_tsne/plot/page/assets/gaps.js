@@ -1,0 +1,68 @@
+// The verdicts of `inspection.separation` on the classes in the legend: as a list, and as lines on the map.
+// A verdict names each of its two classes by one member, `a` and `b`.
+
+const VERDICTS = ["joined", "separate", "too few"]; // in the order of the list
+const MEANING =
+  "Each is tested against its closest one in the features. Joined means that no gap was found there. " +
+  "If the map shows one, a dashed line crosses it.";
+
+const verdictsOf = (field, frame) => field?.verdicts?.[frame] ?? [];
+
+/** Return the names of the classes of two samples, or of their one class. */
+function pairName(field, frame, { a, b }) {
+  const values = valuesOf(field, frame);
+  const names = [...new Set([values[a], values[b]])].map((code) => shortName(field, code)).sort(inNaturalOrder);
+  const [first, second] = names.map((name) => element("bdi", "name", name));
+  return second ? [first, " and ", second] : [first];
+}
+
+function gapRow(field, frame, gap) {
+  const verdict = element("span", gap.verdict === "joined" ? "verdict joined" : "verdict", gap.verdict);
+  const row = element("button", "row", element("span", "pair", ...pairName(field, frame, gap)), verdict);
+  row.title = gap.valley === null ? "" : `The density between them is ${percent(gap.valley)} of the thinner one's own.`;
+  row.onclick = () => change({ selection: classmates(field, frame, [gap.a, gap.b]) });
+  return row;
+}
+
+whenChanged(["classes", "color", "frame"], () => {
+  const { classes, frame } = state;
+  const gaps = verdictsOf(classes, frame).toSorted((a, b) => VERDICTS.indexOf(a.verdict) - VERDICTS.indexOf(b.verdict));
+  $("#show-clusters").hidden = !data.clusters || state.color === data.clusters;
+  $("#gaps").hidden = !fields.some((field) => field.verdicts?.flat().length);
+  const tallies = VERDICTS.map((verdict) => [gaps.filter((gap) => gap.verdict === verdict).length, verdict]);
+  $("#gaps .tally").textContent = tallies.flatMap((tally) => (tally[0] ? tally.join(" ") : [])).join(", ");
+  $("#gaps .list").replaceChildren(...gaps.map((gap) => gapRow(classes, frame, gap)));
+  $("#gaps .hint").textContent = gaps.length ? MEANING : "These classes were not tested. inspection.separation can.";
+});
+
+const meanOf = (values) => values.reduce((sum, value) => sum + value, 0) / values.length;
+
+/** Whether two sets of samples lie apart on a map: along the line through their means, by more than their spreads. */
+function areParted(both, axes) {
+  const centres = both.map((samples) => axes.map((axis) => meanOf(samples.map((sample) => axis[sample]))));
+  const line = centres[1].map((end, axis) => end - centres[0][axis]);
+  const along = (sample, centre) => line.reduce((sum, step, axis) => sum + step * (axes[axis][sample] - centre[axis]), 0);
+  const spreads = both.map((samples, at) => Math.sqrt(meanOf(samples.map((sample) => along(sample, centres[at]) ** 2))));
+  return Math.hypot(...line) ** 2 > spreads[0] + spreads[1];
+}
+
+whenPaneChanged(["classes", "hidden", "lines", ...OWN_KEYS], (pane) => {
+  const [{ classes, lines }, { frame, pixels, named }] = [state, pane];
+  const classOf = (member) => named.find(({ code }) => code === valuesOf(classes, frame)[member]);
+  const middle = ({ core }) => middleOf(...[pixels.x, pixels.y].map((values) => core.map((sample) => values[sample])));
+  const ends = verdictsOf(classes, frame)
+    .filter(({ verdict }) => lines && verdict === "joined")
+    .map(({ a, b }) => [classOf(a), classOf(b)])
+    .filter(([a, b]) => a && b && (classes === data.clusters || areParted([a.watched, b.watched], pane.axes)))
+    .map((pair) => pair.map(middle))
+    .filter((pair) => pair.flat().every(Number.isFinite));
+  for (const path of pane.part("lines").children) path.setAttribute("d", ends.map(([a, b]) => `M${a}L${b}`).join(""));
+});
+
+whenChanged(["classes", "lines"], () => {
+  $("#show-lines").hidden = !state.classes?.verdicts?.flat().some(({ verdict }) => verdict === "joined");
+  $("#show-lines").ariaPressed = String(state.lines);
+});
+
+$("#show-lines").onclick = () => change({ lines: !state.lines });
+$("#show-clusters").onclick = () => colorBy(data.clusters);
