@@ -178,6 +178,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--columns", type=int, required=True, metavar="D", help="the number of features")
     parser.add_argument("--json", action="store_true", help="print JSON, not a table")
     parser.add_argument("--anchors", action="store_true", help="anchor every sample, as a warm start does")
+    parser.add_argument(
+        "--n-components", type=int, help="the embedding's dimensions; above 3, it takes the tree"
+    )
     parser.add_argument("--max-iter", type=int, help="end the optimisation early, to save time")
     parser.add_argument("--method", help="a repulsion other than the one that this size gets")
     parser.add_argument("--neighbors", help="a search other than the one that this size gets")

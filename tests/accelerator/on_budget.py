@@ -14,7 +14,7 @@ ROUTE = ["--columns", "128", "--method", "fft", "--neighbors", "approximate", "-
 BUDGET = {
     "neighbors": (1000, 30),
     "affinities": (400, 12),
-    "iteration": (13, 0),
+    "iteration": (14, 0),
     "every_10th_iteration": (100, 6),
 }
 
@@ -46,6 +46,15 @@ def test_anchors_keep_an_iteration_to_21_launches_and_read_nothing_back():
     )
     assert plain["launches"] < anchored["launches"] <= 21
     assert anchored["read_backs"] == 0
+
+
+def test_above_three_dimensions_the_trees_iterations_keep_to_the_budget_with_anchors():
+    short = SHORT | {"n_components": 5, "method": "barnes_hut"}
+    counts, _ = gpu_budget.count(
+        1100, 8, True, **short
+    )  # five levels: two launches, as up to 262,144 samples
+    assert 10 < counts["iteration"]["launches"] <= 22, counts
+    assert counts["iteration"]["read_backs"] == 0
 
 
 def test_one_more_launch_and_read_back_in_a_launcher_are_both_counted(monkeypatch):

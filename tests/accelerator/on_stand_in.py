@@ -260,7 +260,7 @@ def as_on_cuda(log, interpreter, monkeypatch):
 
 @pytest.mark.parametrize(
     ("method", "d", "scale", "fused", "most_in_torch"),
-    [("auto", 2, 1, 4, 7), ("fft", 2, 0.01, 7, 5), ("fft", 3, 1, 8, 5), ("barnes_hut", 2, 1, 4, 102)],
+    [("auto", 2, 1, 4, 7), ("fft", 2, 0.01, 7, 5), ("fft", 3, 1, 8, 5), ("barnes_hut", 2, 1, 5, 8)],
 )
 def test_a_step_with_triton_is_a_few_launches_and_waits_for_nothing(
     X, as_on_cuda, steps, monkeypatch, method, d, scale, fused, most_in_torch

@@ -138,10 +138,11 @@ def _grid_repulsion(kernels: Kernels, case: Case) -> Iterable[Tensor]:
 
 
 def _build_tree(kernels: Kernels, case: Case) -> Iterable[Tensor]:
-    """Backends may build different trees. One that is opened everywhere gives the exact field."""
+    """Backends may choose different orders. A tree that is opened everywhere gives the exact field in any."""
     tree, order = kernels.build_tree(case.points(), 0.0, 0.05)
     field = Kernels.walk(Tree(*(part.cpu() for part in tree)), range(case.n), case.dof)
-    return [part[order.cpu().argsort()] for part in field]
+    nodes, _ = kernels.build_tree(case.points(), 0.9, 0.05, case.integers(reversed(range(case.n))))
+    return *(part[order.cpu().argsort()] for part in field), *nodes._replace(reach=nodes.reach[case.n :])
 
 
 def _take(kernels: Kernels, case: Case) -> Iterable[Tensor]:

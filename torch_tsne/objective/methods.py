@@ -16,8 +16,9 @@ from torch_tsne.objective.repulsion import Repulsion
 from torch_tsne.utils.warnings import warn
 
 # All pairs get a warning from this many times the samples at which an FFT grid is as quick in 3-D, and at the latest
-# from MANY samples.
+# from MANY samples. In more dimensions each pair costs more, and the warning comes sooner.
 SLOW, MANY = 10, 100_000
+TREE_DIMENSIONS = 10  # above this many, the tree may find few pairs to skip
 
 
 @dataclass(frozen=True)
@@ -42,20 +43,22 @@ def resolve_forces(options: Any, shape: tuple[int, ...], kernels: Kernels, devic
 
 
 def warn_if_quadratic(options: Any, shape: tuple[int, ...], kernels: Kernels, device: torch.device) -> None:
-    """Warn if `options.method`, `.variant` and `.angle` come to all pairs of many samples, without saying so."""
-    n = shape[0]
-    if options.method == "exact" or n <= min(MANY, SLOW * costs_of(kernels, device).all_pairs_rows[-1]):
+    """Warn if `options.method`, `.variant`, `.angle` or the dimensions can mean all pairs of many samples."""
+    (n, d), most = shape, min(MANY, SLOW * costs_of(kernels, device).all_pairs_rows[-1])
+    if options.method == "exact" or n * n * max(1, d / 3) <= most * most:
         return
     if options.variant != "tsne":
-        cause, way_out = f'variant="{options.variant}"', 'Use variant="tsne"'
+        cause, verb, way_out = f'variant="{options.variant}"', "is", 'Use variant="tsne"'
     elif options.angle == 0 and resolve_forces(options, shape, kernels, device).method == "barnes_hut":
-        cause, way_out = "angle=0", "Use a larger angle"
+        cause, verb, way_out = "angle=0", "is", "Use a larger angle"
+    elif d > TREE_DIMENSIONS:
+        cause, verb, way_out = f"n_components={d}", "can be", f"Use {TREE_DIMENSIONS} components or fewer"
     else:
         return
     warn(
-        f"With {cause}, the repulsion is quadratic in the number of samples: every iteration visits all "
-        f"{n * (n - 1):.1e} pairs of the {n:,} samples, which is {(n / 10_000) ** 2:,.0f} times the work of 10,000. "
-        f"{way_out}, whose cost is about linear, or fit on some of the samples and place the rest with transform."
+        f"With {cause}, the repulsion {verb} quadratic in the number of samples: every iteration then visits all "
+        f"{n * (n - 1):.1e} pairs of the {n:,} samples, and the fit can take minutes or hours. "
+        f"{way_out}, or fit on some of the samples and place the rest with transform."
     )
 
 

@@ -13,10 +13,10 @@ from triton.runtime import interpreter
 
 from tests.kernels.cases import CASES, CHECKS, OUTLIERS, SEARCH, WIDE, WIDE_KERNELS
 from tests.kernels.scan_cases import scan_error
-from torch_tsne.kernels import select_kernels
+from torch_tsne.kernels import Kernels, select_kernels
 from torch_tsne.kernels.backend import KernelError
-from torch_tsne.kernels.checks import RUNS, kernel_error, tolerance
-from torch_tsne.kernels.layouts import Grid, SparseRows
+from torch_tsne.kernels.checks import RUNS, Case, kernel_error, tolerance
+from torch_tsne.kernels.layouts import Grid, SparseRows, Tree
 from torch_tsne.kernels.triton import TritonKernels, scan
 from torch_tsne.utils.tensors import CPU
 
@@ -111,6 +111,21 @@ def spreading(kernels):
     }
 
 
+def tall_tree(kernels):
+    """Return a fifth level's statistics over plain torch's, and how tight the fours of a new order are."""
+    y = Case(1100, 5).points() + 10
+    expected, order = Kernels.build_tree(y, 0.5, 0.05)
+    found, _ = kernels.build_tree(y, 0.5, 0.05, order)
+    ratios = {
+        name: (getattr(found, name) / getattr(expected, name))[-2:].flatten().tolist()
+        for name in Tree._fields
+    }
+    tight, plain = (
+        each.build_tree(y[:128], 0.5, 0.05)[0].blur[128:160].mean() for each in (kernels, Kernels)
+    )
+    return {**ratios, "variance of fours": [float(tight / plain)]}
+
+
 if __name__ == "__main__":
     np.seterr(all="ignore")
     patch_the_language_once()
@@ -123,6 +138,7 @@ if __name__ == "__main__":
             for d, power, may_round, kind in SCANS
         },
         "bounds": bounds_faults(kernels),
+        "tall tree": tall_tree(kernels),
         "spreading": spreading(kernels),
     }
     scan.multiplies_halves = lambda device: False

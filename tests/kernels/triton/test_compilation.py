@@ -13,8 +13,9 @@ from torch_tsne.kernels.similarity import GAUSSIAN
 offline = pytest.importorskip("tests.kernels.triton.offline")
 
 PAIR_KERNELS = {"_attract", "_add_pieces", "_all_pairs", "_log_row_sums", "_update"}
-SPACE_KERNELS = {"_spread", "_collect", "_read", "_find_cells", "_near_field", "_total", "_add_up", "_walk"}
-KERNELS = PAIR_KERNELS | SPACE_KERNELS | {"_lay_out", "_lengths", "_scan", "_name", "_measure"}
+SPACE_KERNELS = {"_spread", "_collect", "_read", "_find_cells", "_near_field", "_add_up"}
+TREE_KERNELS = {"_project", "_measure_nodes", "_walk"}
+KERNELS = PAIR_KERNELS | SPACE_KERNELS | TREE_KERNELS | {"_lay_out", "_lengths", "_scan", "_name", "_measure"}
 
 
 @pytest.mark.parametrize(
@@ -22,7 +23,7 @@ KERNELS = PAIR_KERNELS | SPACE_KERNELS | {"_lay_out", "_lengths", "_scan", "_nam
     [
         (75, Case(40), (), KERNELS),  # the T4
         (80, Case(40, 3), ("searcher",), KERNELS),
-        (75, Case(40, 5), SEARCH, PAIR_KERNELS | {"_walk"}),
+        (75, Case(40, 5), SEARCH, PAIR_KERNELS | TREE_KERNELS),
         (100, Case(40, 1, torch.float64, dof=0.5), ("searcher",), KERNELS - {"_lengths"}),
         (90, Case(40, 5, dof=GAUSSIAN), SEARCH, PAIR_KERNELS),
     ],

@@ -42,6 +42,12 @@ def test_spreading_ignores_the_order_of_the_points_and_holds_them_all_on_one_nod
     assert findings["spreading"]["crowd"] == pytest.approx([0, 1023 / 6, 1023 * 4 / 6, 1023 / 6, 0])
 
 
+def test_a_tall_tree_has_plain_torchs_nodes_and_opens_the_largest_no_later(findings):
+    ratios = dict(findings["tall tree"])
+    assert all(1 <= ratio < 1.5 for ratio in ratios.pop("reach")), findings["tall tree"]
+    assert {name: each for name, each in ratios.items() if each != pytest.approx([1] * len(each), 1e-3)} == {}
+
+
 def test_a_scan_finds_the_nearest_in_its_cells_in_every_norm(findings):
     errors = dict(findings["scans"])
     assert errors.pop("2 True float32") < 2e-3  # its products are in half precision

@@ -37,6 +37,17 @@ def test_grids_are_legal_at_a_hundred_million_rows():
         assert all(length < 2**16 for length in record.grid[1:])
 
 
+@pytest.mark.parametrize(("n", "measuring", "halvings"), [(200_000, 2, 16), (10**8, 4, 25)])
+def test_a_tree_takes_a_launch_for_four_levels_and_one_for_each_halving_of_a_new_order(
+    n, measuring, halvings
+):
+    with offline.launches() as records:
+        _, order = kernels.build_tree(shape_only(n, 5), 0.5, 0.75)
+        kernels.build_tree(shape_only(n, 5), 0.5, 0.75, order)
+    assert [record.name for record in records] == ["_project"] * halvings + ["_measure_nodes"] * 2 * measuring
+    assert all(len(record.grid) == 1 and record.grid[0] < 2**31 for record in records)
+
+
 @pytest.mark.parametrize("n", [2000, 50_000])
 def test_all_pairs_has_programs_enough_for_a_large_card(n):
     with offline.launches() as records:

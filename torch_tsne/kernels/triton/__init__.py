@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_tsne.kernels.backend import Backend, KernelError
 from torch_tsne.kernels.plain.search import ProductSearch, Search
-from torch_tsne.kernels.triton import attraction, grid, mesh, near, pairs, scan, tree, update
+from torch_tsne.kernels.triton import attraction, grid, mesh, near, pairs, scan, tree, tree_builder, update
 
 # Below this compute capability, Triton's compiler can abort the process instead of raising.
 OLDEST_CARD = (7, 0)
@@ -24,6 +24,7 @@ class TritonKernels(Backend):
     sort_into_cells = staticmethod(near.sort_into_cells)
     near_field = staticmethod(near.near_field)
     grid_repulsion = staticmethod(grid.grid_repulsion)
+    build_tree = staticmethod(tree_builder.build_tree)
     walk = staticmethod(tree.walk)
     update = staticmethod(update.update)
 

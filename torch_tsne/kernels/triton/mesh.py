@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_tsne.kernels.layouts import Field, Grid
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import empty_field, store_force
+from torch_tsne.kernels.triton.points import coordinates, store_force
 
 SPREAD_TAPS = 1024  # taps per program; a point's taps are on neighbouring threads, as they are in memory
 READ_POINTS = 128  # points per program, one for each thread
@@ -18,7 +18,7 @@ def three(values: tuple[int, ...]) -> tuple[int, ...]:
     return (*values, 1, 1)[:3]
 
 
-def frame(grid: Grid, y: Tensor) -> tuple[Tensor | float, ...]:
+def _frame(grid: Grid, y: Tensor) -> tuple[Tensor | float, ...]:
     """Return a grid's origin, spacing and three lengths, as kernels take them."""
     return grid.origin.to(y.dtype).contiguous(), float(grid.spacing), *three(grid.shape)
 
@@ -95,7 +95,7 @@ def add_charges(
 
     With an `order`, y[order] is written to `ordered` on the way.
     """
-    (n, d), (origin, *geometry) = y.shape, frame(grid, y)
+    (n, d), (origin, *geometry) = y.shape, _frame(grid, y)
     unit = 2.0 ** (63 - n.bit_length())  # a point gives a node at most ⅔ of a unit, so no sum overflows
     points = SPREAD_TAPS // 4**d
     arguments = y.contiguous(), origin, charges, order, ordered, n, unit, *geometry
@@ -110,35 +110,6 @@ def spread(y: Tensor, grid: Grid) -> Tensor:
     return charges * torch.tensor(share, dtype=y.dtype, device="cpu")  # one launch converts and scales
 
 
-@triton.jit
-def field_at(
-    y: tl.tensor,
-    origin: tl.tensor,
-    potential: tl.tensor,
-    i: tl.tensor,
-    spacing: tl.tensor,
-    length0: tl.tensor,
-    length1: tl.tensor,
-    length2: tl.tensor,
-    stride0: tl.tensor,
-    stride1: tl.tensor,
-    stride2: tl.tensor,
-    D: tl.constexpr,
-    TAPS: tl.constexpr,
-) -> tuple:
-    """Return three components of the force on the points i, and their z."""
-    tl.static_assert(D <= 3)
-    tap = tl.arange(0, TAPS)[:, None]
-    node0, spline0, slope0 = _taps(y, origin, i[None, :], tap, spacing, length0, 0, D)
-    node1, spline1, slope1 = _taps(y, origin, i[None, :], tap, spacing, length1, 1, D)
-    node2, spline2, slope2 = _taps(y, origin, i[None, :], tap, spacing, length2, 2, D)
-    values = tl.load(potential + node0 * stride0 + node1 * stride1 + node2 * stride2)
-    f0 = -0.5 * tl.sum(values * slope0 * spline1 * spline2, 0)
-    f1 = -0.5 * tl.sum(values * spline0 * slope1 * spline2, 0)
-    f2 = -0.5 * tl.sum(values * spline0 * spline1 * slope2, 0)
-    return f0, f1, f2, tl.sum(values * spline0 * spline1 * spline2, 0)
-
-
 @kernel
 def _read(
     y: tl.tensor,
@@ -146,6 +117,9 @@ def _read(
     potential: tl.tensor,
     force: tl.tensor,
     z: tl.tensor,
+    near_force: tl.tensor,
+    near_z: tl.tensor,
+    order: tl.tensor,
     n: tl.int64,
     spacing_bits: tl.int64,
     length0: tl.int64,
@@ -157,20 +131,41 @@ def _read(
     D: tl.constexpr,
     TAPS: tl.constexpr,
     POINTS: tl.constexpr,
+    SUMMED: tl.constexpr,
 ) -> None:
-    point, spacing = block_indices(POINTS), real(spacing_bits, y)
+    tl.static_assert(D <= 3)
+    point, tap, spacing = block_indices(POINTS), tl.arange(0, TAPS)[:, None], real(spacing_bits, y)
     i = tl.minimum(point, n - 1)
-    f0, f1, f2, total = field_at(
-        y, origin, potential, i, spacing, length0, length1, length2, stride0, stride1, stride2, D, TAPS
-    )
-    store_force(force + point * D, point < n, f0, f1, f2, D)
-    tl.store(z + point, total, mask=point < n)
+    node0, spline0, slope0 = _taps(y, origin, i[None, :], tap, spacing, length0, 0, D)
+    node1, spline1, slope1 = _taps(y, origin, i[None, :], tap, spacing, length1, 1, D)
+    node2, spline2, slope2 = _taps(y, origin, i[None, :], tap, spacing, length2, 2, D)
+    values = tl.load(potential + node0 * stride0 + node1 * stride1 + node2 * stride2)
+    f0 = -0.5 * tl.sum(values * slope0 * spline1 * spline2, 0)
+    f1 = -0.5 * tl.sum(values * spline0 * slope1 * spline2, 0)
+    f2 = -0.5 * tl.sum(values * spline0 * spline1 * slope2, 0)
+    total = tl.sum(values * spline0 * spline1 * spline2, 0).to(z.dtype.element_ty)
+    if order is not None:
+        g0, g1, g2 = coordinates(near_force, i, None, D)
+        f0, f1, f2, total = f0 + g0, f1 + g1, f2 + g2, total + tl.load(near_z + i)
+        i = tl.load(order + i)
+    store_force(force + i * D, point < n, f0, f1, f2, D)
+    if SUMMED:
+        tl.store(z + tl.program_id(0), tl.sum(tl.where(point < n, total, 0), 0))
+    else:
+        tl.store(z + i, total, mask=point < n)
 
 
-def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
-    """See `plain.mesh.read`."""
-    (n, d), (origin, *geometry) = y.shape, frame(grid, y)
-    field = empty_field(y, n)
-    arguments = y.contiguous(), origin, potential, *field, n, *geometry, *three(potential.stride())
-    launch(_read, (triton.cdiv(n, READ_POINTS),), *arguments, D=d, TAPS=4**d, POINTS=READ_POINTS)
+def read(
+    y: Tensor, grid: Grid, potential: Tensor, near: tuple[Tensor, ...] | None = None, summed: bool = False
+) -> Field:
+    """See `plain.mesh.read`. `near` is a force and a z to add, and the order of the points, which is then undone.
+
+    If `summed`, z holds one float64 sum for each block of points.
+    """
+    (n, d), (origin, *geometry) = y.shape, _frame(grid, y)
+    programs = triton.cdiv(n, READ_POINTS)
+    field = Field(y.new_empty(n, d), y.new_empty(programs, dtype=torch.float64) if summed else y.new_empty(n))
+    tensors = y.contiguous(), origin, potential, *field, *(near or (None,) * 3)
+    arguments = *tensors, n, *geometry, *three(potential.stride())
+    launch(_read, (programs,), *arguments, D=d, TAPS=4**d, POINTS=READ_POINTS, SUMMED=summed)
     return field
