@@ -74,7 +74,7 @@ def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
     first = _FirstNames()
     # A loader draws a seed from the global generator, which would change the rest of a training run.
     own_seed = torch.random.fork_rng(devices=[], enabled=loader is not None)
-    with callers_torch_threads(), own_seed, keeping_loader_state(X):
+    with callers_torch_threads(), own_seed, keeping_loader_state(loader):
         for item in Bar(_items(X), total=length_of(X), desc="reading", unit="batch", disable=not verbose):
             with one_torch_thread():
                 batches.append(_copy(_features(item, len(batches), loader, first), len(batches)))

@@ -49,7 +49,7 @@ def keeping_loader_state(batches: Any) -> Iterator[None]:
             parts.append(accelerate.GradientState())  # it steps the optimiser when the last loader begun ends
         # The caller may be in mid-epoch with the persistent workers. Sharing a seed waits for the other ranks.
         unset = ("_iterator",) if shuffles(batches) else ("_iterator", "rng_types")
-        for state in map(vars, parts):
+        for state in (part.__dict__ for part in parts):
             stack.callback(state.update, dict(state))
             state |= {name: None for name in unset if name in state}
             state |= {name: copy.copy(v) for name, v in state.items() if type(v) in (list, np.ndarray)}
@@ -60,7 +60,7 @@ def keep_generators(values: Iterable[Any], stack: ExitStack) -> None:
     """Have the stack restore those of the values that are random generators."""
     for each in values:
         if isinstance(each, torch.Generator | np.random.RandomState):
-            stack.callback(each.set_state, each.get_state())
+            stack.callback(each.set_state, each.get_state())  # type: ignore[arg-type]
         elif isinstance(each, np.random.Generator):
             stack.callback(setattr, each.bit_generator, "state", each.bit_generator.state)
         elif type(each) is random.Random:

@@ -110,7 +110,7 @@ def test_orange_declares_each_columns_type_and_role(form, name):
     rows += [[7 * i, *VALUES[i], i % 2, i / 9, i / 7, CLASSES[i]] for i in range(30)]
     frame = pd.DataFrame(rows)
     if name == "t.xlsx":
-        frame.to_excel(name, header=False, index=False)
+        frame.to_excel(name, header=False, index=False, startcol=1)
     else:
         frame.to_csv(name, sep="\t" if name == "t.tab" else ",", header=False, index=False)
     data = read(Source(name))

@@ -38,7 +38,8 @@ def read_features(table: Table, names: list[str], are_chosen: bool, source: Sour
         features = {name: found[name] for name in names if name in found}
         if not are_chosen:
             features = {name: read for name, read in features.items() if _is_feature(name, read, table)}
-            features = features if source.model_width == len(features) else _without_row_numbers(features)
+            if source.model_width != len(features) and not source.are_distances:
+                features = _without_row_numbers(features)
             _warn_of_unread_numbers(features, others, table)
     if not features:
         raise ValueError(

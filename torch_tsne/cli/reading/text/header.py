@@ -103,14 +103,12 @@ def find_header(
 def without_declarations(head: list[Row]) -> tuple[list[Row], list[str]]:
     """Take out Orange's lines of types and roles, or its prefixes as in cD#species, as marks for `with_roles`."""
     for at in range(1, min(len(head) - 1, _MOST_TITLES)):
-        if any(map(looks_numeric, head[at].cells)):
+        if any(map(looks_numeric, cells := head[at].cells)):
             continue
-        types = _types(head[at].cells)
+        types = _types(cells)
         roles = _roles(head[at + bool(types)].cells)
-        # A sample with missing values may have a lone "c" or "m".
-        if types.count("C") > 1 or (
-            roles and (types or "class" in head[at].cells or "meta" in head[at].cells)
-        ):
+        # A lone "c" or "m" may be the label of a sample whose values are missing.
+        if types.count("C") > 1 or (roles and (types or {"class", "meta"} & set(cells))):
             marks = [kind + role for kind, role in zip_longest(types, roles, fillvalue="")]
             return head[:at] + head[at + bool(types) + bool(roles) :], marks
     prefixes = [found[0] if (found := _PREFIX.match(name)) else "" for name in head[0].cells]
@@ -120,10 +118,8 @@ def without_declarations(head: list[Row]) -> tuple[list[Row], list[str]]:
 
 def _types(cells: list[str]) -> list[str]:
     """Return each cell's letter, or nothing unless all are types. A list of values stands for discrete."""
-    marks = [
-        next((mark for mark in _TYPES if re.fullmatch(_TYPES[mark], cell.strip())), None) for cell in cells
-    ]
-    return [] if None in marks else list(map(str, marks))
+    marks = [next((m for m in _TYPES if re.fullmatch(_TYPES[m], cell.strip())), "?") for cell in cells]
+    return [] if "?" in marks else marks
 
 
 def _roles(cells: list[str]) -> list[str]:

@@ -84,7 +84,7 @@ def lay_out(rows: Iterable[Row], source: Source, lines: Sequence[str] = (), deli
     }
     index = tuple(name for name in names[:leading] if name in kept)
     table = Table(kept, places=places, unit=unit, has_header=bool(header), index=index, delimiter=delimiter)
-    return table.with_roles(marks)
+    return table.with_roles([mark for name, mark in zip(names, marks, strict=False) if name in kept])
 
 
 def _without_repeats_of(
