@@ -1,6 +1,5 @@
 """From a fitted model to its module, and from places on the map back to features. Both work on the CPU."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -15,14 +14,14 @@ from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.inputs.validation import as_matrix, like_input
 from torch_tsne.module import FittedMap, directions, neighbor_weights, squared_norms, standardized
 from torch_tsne.neighbors.index import Index
-from torch_tsne.neighbors.reweighting import GAIN
 from torch_tsne.pca import Projection
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, nonzero, spaced, widest_float
 
 BLOCK_VALUES = 1 << 21  # of X, that are read at a time
 SPACING_NEIGHBOR = 5  # the distance to which is the map's scale; from half to twice that places as well
-ROUNDS, CANDIDATES = 4, 8  # of k-means, in which a sample chooses among the centres nearest on the map
+ROUNDS, CANDIDATES = 4, 4  # of k-means, in which a sample chooses among the centres nearest on the map
+VARIANCE_SHARE = 0.25  # of a group's, added to distances from its mean, which else seems near to everything
 AVERAGED = 30  # samples that `inverse_transform` weighs; more have next to no weight
 
 
@@ -35,18 +34,14 @@ def to_module(index: Index, y: Tensor, max_points: int | None) -> FittedMap:
             f"to_module needs a metric that torch runs, and this model's, {index.metric.name!r}, runs only on the "
             f"CPU. Use transform, or fit with one of {', '.join(POWERS)}, without metric_params."
         )
-    (n, d), places = rows.shape, y.cpu().double()
+    (n, d), places = rows.shape, y.cpu()
     count = min(n, max_points or n)
     advice = "Pass a smaller max_points, or fit with pca_components."
     for device in {CPU, y.device}:
         require(count * d * (8 if count == n else 20), device, f"A module of {count:,} points", advice)
-    some = torch.arange(n, device=CPU)[spaced(n, max(32, BLOCK_VALUES // d))]
-    trial = _built(index, places, some, len(some), torch.float64)
-    is_blurred = widest_float(y.device) == torch.float64 and _float32_blurs(trial, index, some)
-    module = _built(
-        index, places, torch.arange(n, device=CPU), count, torch.float64 if is_blurred else y.dtype
-    )
-    module.output_dtype = y.dtype
+    everyone = torch.arange(n, device=CPU)
+    is_blurred = _float32_blurs(index, places, everyone[spaced(n, max(32, BLOCK_VALUES // d))])
+    module = _built(index, places, everyone, count, widest_float(y.device) if is_blurred else y.dtype)
     return module.to(y.device)
 
 
@@ -96,17 +91,18 @@ def _unprojected(scores: Tensor, pca: Projection | None) -> Tensor:
     return scores if pca is None else scores @ pca.axes.T + _pca_mean(pca)
 
 
-def _float32_blurs(module: FittedMap, index: Index, rows: Tensor) -> bool:
-    """Return whether a float64 module of those rows would measure other distances in float32."""
+def _float32_blurs(index: Index, y: Tensor, rows: Tensor) -> bool:
+    """Return whether a module of those rows measures other distances in float32 than in float64."""
+    module = _built(index, y, rows, len(rows), torch.float64)
     x = _unprojected(_read(index.rows, rows[spaced(len(rows), 64)]), index.projection)
-    exact, rounded = (each.nearest(x)[0][:, -1] for each in (module, copy.deepcopy(module).float()))
+    exact, rounded = module.nearest(x)[0][:, -1], module.float().nearest(x)[0][:, -1]
     is_close = (rounded - exact).abs() <= 0.01 * (exact + exact.median()) + 1e-20
     return bool(is_close.double().mean() < 0.95)
 
 
 def _built(index: Index, y: Tensor, rows: Tensor, count: int, dtype: torch.dtype) -> FittedMap:
     """Return the module of some of the index's rows, merged into at most `count` points."""
-    metric, pca, labels, places = index.metric, index.projection, index.guide, y[rows]
+    metric, pca, labels, places = index.metric, index.projection, index.guide, y[rows].double()
 
     def vectors(which: Tensor) -> Tensor:
         x = _read(index.rows, which)
@@ -129,7 +125,7 @@ def _built(index: Index, y: Tensor, rows: Tensor, count: int, dtype: torch.dtype
     if count < len(rows):
         group, points, spreads = _kmeans(read, places, points, places[seeds], metric.power)
     spacing = tree.query(places[spaced(len(rows), 1000)], [min(SPACING_NEIGHBOR + 1, len(rows))])[0]
-    buffers = {
+    buffers: dict[str, Tensor | None] = {
         "origin": origin,
         "unit": unit,
         "points": points,
@@ -141,16 +137,14 @@ def _built(index: Index, y: Tensor, rows: Tensor, count: int, dtype: torch.dtype
     if pca is not None:
         buffers.update(pca_mean=_pca_mean(pca), pca_axes=pca.axes)
     if labels is not None:
+        ridge, predictions = labels.model, _means(labels.predictions[rows], group)
+        buffers.update(label_mean=ridge.mean, label_weights=ridge.weights, label_bias=ridge.bias)
         buffers.update(
-            {f"label_{name}": getattr(labels.model, name) for name in ("mean", "weights", "bias", "codes")}
+            label_codes=ridge.codes, label_gain=places.new_tensor(labels.gain), predictions=predictions
         )
-        buffers.update(
-            label_gain=y.new_tensor(GAIN * labels.weight), predictions=_means(labels.predictions[rows], group)
-        )
-    own = {
-        name: each.to(dtype, copy=each is not points) for name, each in buffers.items() if each is not None
-    }
-    return FittedMap(metric, own)
+    for name, each in buffers.items():
+        buffers[name] = None if each is None else each.to(dtype, copy=each is not points)
+    return FittedMap(metric, buffers, y.dtype)
 
 
 def _means(values: Tensor, group: Tensor) -> Tensor:
@@ -163,7 +157,7 @@ def _kmeans(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Group samples that are close both in their features and on the map, starting from points at the centres.
 
-    Return each sample's group, and each group's mean and half its variance.
+    Return each sample's group, and each group's mean and spread.
     """
     everyone = torch.arange(len(places), device=CPU)
     group, squares = torch.empty_like(everyone), points.new_empty(len(places))
@@ -177,4 +171,4 @@ def _kmeans(
             sums.index_add_(0, group[block], z)
         used, group, sizes = group.unique(return_inverse=True, return_counts=True)
         points, centres = sums[used].div_(sizes[:, None]), _means(places, group)
-    return group, points, _means(squares[:, None], group)[:, 0] / 2
+    return group, points, _means(squares[:, None], group)[:, 0] * VARIANCE_SHARE

@@ -46,6 +46,10 @@ def directions(x: Tensor, name: str | None) -> Tensor:
     return torch.cat([x / nonzero(squares).sqrt(), (squares == 0).to(x.dtype)], dim=1)
 
 
+def standardized(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
+    return ((x - origin) / unit).clamp(-FARTHEST, FARTHEST)
+
+
 class FittedMap(nn.Module):
     """From features (..., n_features) to places (..., n_components). `TorchTSNE.to_module` makes one."""
 
@@ -68,11 +72,11 @@ class FittedMap(nn.Module):
     label_gain: Tensor
     predictions: Tensor | None
 
-    def __init__(self, metric: Metric, buffers: dict[str, Tensor]) -> None:
+    def __init__(self, metric: Metric, buffers: dict[str, Tensor | None], dtype: torch.dtype) -> None:
         super().__init__()
         self.metric, self.power, self.is_angular = metric.builtin, metric.power, metric.is_angular
-        self.output_dtype = buffers["places"].dtype
-        for name, buffer in {"pca_mean": None, "label_codes": None, "predictions": None, **buffers}.items():
+        self.output_dtype = dtype
+        for name, buffer in {"pca_mean": None, "predictions": None, **buffers}.items():
             self.register_buffer(name, buffer)
         self.in_features = len(self.origin) - self.is_angular if self.pca_mean is None else len(self.pca_mean)
 
@@ -115,13 +119,13 @@ class FittedMap(nn.Module):
         """Return the squared distances (m, n) to all points, well enough to rank them."""
         if self.power == 2 and z.shape[1] > NARROW:
             s = torch.addmm(self.lengths + self.spreads, z, self.points.T, alpha=-2)
-            return s + z.square().sum(dim=1, keepdim=True)
+            return s.add_(z.square().sum(dim=1, keepdim=True))
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
-            chunks = self.points.chunk(EXPORTED_CHUNKS)
-            return (
-                torch.cat([squared_norms(z[:, None] - each, self.power) for each in chunks], 1) + self.spreads
-            )
-        return pairwise_norms(z, self.points, self.power).square() + self.spreads
+            step = -(-len(self.points) // EXPORTED_CHUNKS)
+            chunks = (self.points[start : start + step] for start in range(0, len(self.points), step))
+            s = torch.cat([squared_norms(z[:, None] - each, self.power) for each in chunks], dim=1)
+            return s + self.spreads
+        return pairwise_norms(z, self.points, self.power).square_().add_(self.spreads)
 
     def _predicted(self, x: Tensor) -> Tensor:
         x = directions(x, "cosine")[:, :-1] if self.is_angular else x
@@ -155,7 +159,3 @@ class FittedMap(nn.Module):
     def extra_repr(self) -> str:
         (n, out), metric = self.places.shape, self.metric
         return f"in_features={self.in_features}, out_features={out}, points={n}, {metric=}"
-
-
-def standardized(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
-    return ((x - origin) / unit).clamp(-FARTHEST, FARTHEST)

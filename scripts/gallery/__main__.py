@@ -1,4 +1,4 @@
-"""Remake the pictures and the table of docs/gallery.md, and the picture of docs/method.md."""
+"""Remake the pictures and the table of docs/gallery.md, and those of docs/method.md and docs/module.md."""
 
 import argparse
 import io
@@ -29,6 +29,7 @@ PICTURES: dict[str, Callable[[Source], Picture]] = {
     "digits-affinities": lambda _: digits.affinities(),
     "digits-kl": lambda _: digits.loss(),
     "digits-heat-maps": lambda _: digits.heat_maps(),
+    "digits-walk": lambda _: digits.walk(),
     "iris": lambda _: public.iris(),
     "compare-mnist": lambda source: public.compare("MNIST", *source.load("mnist")),
     "compare-olivetti": lambda source: public.compare("Olivetti", *source.load("olivetti")),

@@ -12,7 +12,9 @@ from scripts.gallery.__main__ import DOCS, PICTURES, main
 
 
 def test_the_pages_show_exactly_the_pictures_that_the_script_makes():
-    text = "".join((DOCS / page).read_text(encoding="utf-8") for page in ("gallery.md", "method.md"))
+    text = "".join(
+        (DOCS / page).read_text(encoding="utf-8") for page in ("gallery.md", "method.md", "module.md")
+    )
     shown = re.findall(r"\]\((images/[^)]+)\)", text)
     assert sorted((DOCS / path).stem for path in shown) == sorted(PICTURES)
     assert [path for path in shown if not (DOCS / path).is_file()] == []

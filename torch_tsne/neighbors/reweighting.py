@@ -49,6 +49,10 @@ class LabelReweighting:
             weight = 0.0
         return cls(replace(targets, kind=ridge.model.kind), weight, ridge.model, ridge.predictions)
 
+    @property
+    def gain(self) -> float:
+        return GAIN * self.weight
+
     def reweighted(self, neighbors: Neighbors, metric: Metric, own: Tensor, theirs: Tensor) -> Neighbors:
         """Return the neighbours with each length d as d √(1 + (gain · Δ)²).
 
@@ -61,7 +65,7 @@ class LabelReweighting:
             gaps = (
                 take_rows(theirs, names * lengths.isfinite()).sub_(own[start:stop, None]).square_().sum(dim=2)
             )
-            factors = gaps.mul_((GAIN * self.weight) ** 2).add_(1)
+            factors = gaps.mul_(self.gain**2).add_(1)
             distances[start:stop], places = (
                 lengths * (factors if metric.is_squared else factors.sqrt_())
             ).sort(dim=1, stable=True)
