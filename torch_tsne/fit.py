@@ -13,6 +13,7 @@ from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.density import DENSITY_NEIGHBORS, with_density
 from torch_tsne.affinities.joint import Conditional, graph_of, order_of, reachable_perplexities
 from torch_tsne.affinities.long_links import Table, group_tables, mixed, walk_table
+from torch_tsne.affinities.long_links.walks import spread_labels
 from torch_tsne.core.context import Context
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, spectral_start, subsample
@@ -164,9 +165,7 @@ def _start_from_samples(space: Space, neighbors: Neighbors, plan: Plan, context:
         index = Index(space.samples.take(chosen), space.metric)
         problem, stats = build_problem(index, plan.subsample, quiet)
         y = solve(problem, stats.P, quiet).y
-        hosts = subsample.nearest_by_hops(
-            order.inward(subsample.numbered(chosen, neighbors.n)), neighbors, quiet
-        )
+        hosts = spread_labels(order.inward(subsample.numbered(chosen, neighbors.n)), neighbors, quiet)
         start = subsample.on_hosts(y, order.outward(hosts), space, index, plan.search.mode, quiet)
         bar.update(neighbors.n)
         return start

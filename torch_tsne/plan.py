@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torch_tsne.affinities.joint import neighbor_count
-from torch_tsne.affinities.long_links import Links
-from torch_tsne.affinities.long_links.choice import links_for
+from torch_tsne.affinities.long_links import Links, links_for
 from torch_tsne.calibration import feasible_perplexities
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix

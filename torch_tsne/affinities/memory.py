@@ -59,10 +59,8 @@ def require_memory(
 
     peak = (DENSE_P_SIZE if is_dense else P_SIZE) + TRANSPOSES + EXCHANGE * (ranks > 1)
     peak += SORTS * (context.kernels.name != "numba")
-    what, advice = (
-        f"P of {n:,} samples with {k:,} neighbours each",
-        "Lower the perplexity, or embed a subset.",
-    )
+    what = f"P of {n:,} samples with {k:,} neighbours each"
+    advice = "Lower the perplexity, or embed a subset."
     if is_dense:
         what = f"A dense P of {n:,} samples"
         advice = (

@@ -65,17 +65,14 @@ def _find_pieces(P: SparseRows, n: int, context: Context) -> _Pieces:
     """Each rank joins the samples that its rows link, and then all join what any of them has joined."""
     starts = np.pad(P.starts.cpu().numpy(), (P.rows.start, n - P.rows.stop), "edge")
     # Unlike the array classes, these narrow their indices to int32, which older versions of csgraph require.
-    graph = sp.csr_matrix(
-        ((P.values > 0).cpu().numpy(), P.columns.cpu().numpy().copy(), starts), shape=(n, n)
-    )
+    entries = (P.values > 0).cpu().numpy(), P.columns.cpu().numpy().copy(), starts
+    graph = sp.csr_matrix(entries, shape=(n, n))
     graph.eliminate_zeros()
     # One process has the whole of a symmetric graph, whose strong components need no transpose.
     labels = connected_components(graph, connection="strong" if context.comm.size == 1 else "weak")[1]
     firsts = np.unique(labels, return_index=True)[1][labels]
     firsts = context.comm.all_gather_rows(torch.from_numpy(firsts).to(context.device)).cpu().numpy()
-    joins = sp.coo_matrix(
-        (np.ones(len(firsts)), (np.resize(np.arange(n), len(firsts)), firsts)), shape=(n, n)
-    )
+    joins = sp.coo_matrix((np.ones(len(firsts)), (np.arange(len(firsts)) % n, firsts)), shape=(n, n))
     labels = connected_components(joins, directed=False)[1]
     sizes, by_size = torch.from_numpy(np.bincount(labels)).sort(descending=True, stable=True)
     return _Pieces(inverse_permutation(by_size)[torch.from_numpy(labels).long()].to(context.device), sizes)
@@ -135,9 +132,8 @@ def _eigenvectors(P: Graph, pieces: _Pieces, dimensions: int, context: Context) 
     cut = vectors.new_full((n, 1), HIGHEST_CUT)
     with context.stage("start", MOST_ROUNDS, "pass") as bar:
         for _ in range(MOST_ROUNDS):
-            vectors, values, residuals = _ritz_pairs(
-                laplacian, _filtered(laplacian, vectors, cut), pieces, context
-            )
+            vectors = _filtered(laplacian, vectors, cut)
+            vectors, values, residuals = _ritz_pairs(laplacian, vectors, pieces, context)
             last = values[:, -1:].clamp(1e-6, HIGHEST_CUT)
             gaps = (values[:, -1:] - values).clamp(min=1e-5)
             unsettled = (residuals > TOLERANCE * gaps)[:, :dimensions].any(dim=1)

@@ -8,15 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
-from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Index, Space
-from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import indices, take_rows
 
 # Classes that touch, as MNIST's fours and nines do, cross each other more often with fewer samples or less time.
 SIZE = 30_000
 SLOWDOWN = 3  # of the subsample's early exaggeration
-MOST_HOPS = 8  # among the neighbours, from a sample to one of the subsample; the rest search for theirs
 JITTER = 1e-3  # parts the samples that start at one place
 
 
@@ -26,35 +23,8 @@ def numbered(chosen: Tensor, n: int) -> Tensor:
     return places.index_put_((chosen,), indices(range(len(chosen)), chosen.device).int())
 
 
-def nearest_by_hops(hosts: Tensor, neighbors: Neighbors, context: Context) -> Tensor:
-    """Replace each −1 among the hosts by the one that the sample's neighbours lead to soonest, if they do."""
-    for _ in range(MOST_HOPS):
-        last, hosts = hosts, context.comm.all_gather_rows(_one_hop(hosts, neighbors, context))
-        if not ((hosts < 0).any() & (hosts != last).any()):
-            break
-    return hosts
-
-
 def on_hosts(y: Tensor, hosts: Tensor, space: Space, subsample: Index, mode: str, context: Context) -> Tensor:
     """Return coordinates for all samples, each on its host among the subsample's y, or else on the nearest."""
     if len(lost := (hosts < 0).nonzero()[:, 0]):  # no path leads from their cluster to the subsample
         hosts.index_put_((lost,), subsample.query(space.samples.take(lost), 1, mode, context).indices[:, 0])
     return take_rows(y, hosts) + JITTER * context.normal("start", len(hosts), y.shape[1])
-
-
-def _one_hop(hosts: Tensor, neighbors: Neighbors, context: Context) -> Tensor:
-    """Return this rank's share of the hosts. A sample without one takes that of its nearest neighbour with one."""
-    own = context.comm.own(hosts).clone()
-    waiting = (own < 0).nonzero()[:, 0]
-
-    def block(start: int, stop: int) -> None:
-        rows = waiting[start:stop]
-        is_present = take_rows(neighbors.distances, rows).isfinite()
-        theirs = take_rows(hosts, take_rows(neighbors.indices, rows) * is_present).masked_fill_(
-            ~is_present, -1
-        )
-        first = (theirs >= 0).to(torch.uint8).argmax(dim=1, keepdim=True)
-        own.index_put_((rows,), theirs.gather(1, first)[:, 0])
-
-    in_blocks(range(len(waiting)), 24 * neighbors.indices.shape[1], context.device, block)
-    return own

@@ -4,37 +4,31 @@ The groups come from k-means among some random samples, the landmarks, and every
 neighbours lead to. This needs only the landmarks' distances, so it serves every metric and hardly reads the features.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import squareform
 from scipy.stats import rankdata
 from torch import Tensor
 
 from torch_tsne.affinities.long_links import Links
 from torch_tsne.affinities.long_links.groups import landmark_distances
-from torch_tsne.affinities.long_links.walks import exits_of
+from torch_tsne.affinities.long_links.walks import exits_of, spread_labels
 from torch_tsne.core.context import Context
-from torch_tsne.initialization.subsample import nearest_by_hops
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space
 from torch_tsne.objective.total import Term
 from torch_tsne.utils.tensors import add_rows, spaced, take_rows, zero_padded
 
-# Times `global_weight`. At twice these, clusters are pressed together, and their recall falls by .005 or more.
-EARLY_WEIGHT, LATE_WEIGHT = 5.0, 5.0
+WEIGHT = 5.0  # times `global_weight`; more presses small clusters together, at a cost to their recall
 GROUPS, LANDMARKS_PER_GROUP = 64, 8  # at most, and at least; 128 groups score the same
 ROUNDS = 3  # of k-means
 SMALLEST_GROUP = 3  # in landmarks; a smaller one is an outlier, which the term would push far out
-HOP_STRIDE = 6  # groups spread along every sixth neighbour, which scores as all of them do
-LINKING_NEIGHBORS, LINKING_SAMPLES = (
-    12,
-    20_000,
-)  # two groups are linked if one holds such a neighbour of the other
-SMALL_VARIANCE = (
-    25.0  # of an embedding, below which the term fades, as steps that are ten iterations old would swing
-)
+# Two groups are linked if one of so many samples in one has one of its so many nearest in the other.
+LINKING_SAMPLES, LINKING_NEIGHBORS = 20_000, 12
+SMALL_VARIANCE = 25.0  # the term fades in a smaller embedding, where a stale gradient would overshoot
 TINY = 1e-20  # keeps the square root of zero differentiable
 
 
@@ -53,7 +47,7 @@ def layout_weights(links: Links | None) -> LayoutWeights | None:
     """Return the weights of a fit without anchors. A graph has no far links, and nothing to measure groups by."""
     if links is None or not links.far:
         return None
-    return LayoutWeights(EARLY_WEIGHT * links.weight, LATE_WEIGHT * links.weight)
+    return LayoutWeights(WEIGHT * links.weight, WEIGHT * links.weight)
 
 
 def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]:
@@ -68,9 +62,8 @@ def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]
         between = add_rows(squares.new_zeros(len(sizes), len(sizes)), labels, to_groups.T) / sizes[:, None]
         variances = between.diagonal()[:, None] / 2
         if round_ < ROUNDS:
-            labels = (
-                (to_groups - variances).masked_fill_(sizes[:, None] < SMALLEST_GROUP, torch.inf).argmin(dim=0)
-            )
+            scores = (to_groups - variances).masked_fill_(sizes[:, None] < SMALLEST_GROUP, torch.inf)
+            labels = scores.argmin(dim=0)
     of_all = labels.new_full((len(space.samples),), -1).index_put_((rows,), labels)
     distances = (between.maximum(between.T) - (variances + variances.T)).clamp(min=0).sqrt()
     return of_all.int().to(context.device), distances.numpy()
@@ -83,19 +76,12 @@ def layout_terms(
     pairs = np.triu_indices(len(distances), 1)
     if len(np.unique(distances[pairs])) < 2:
         return ()
-    some = replace(
-        neighbors, distances=neighbors.distances[:, ::HOP_STRIDE], indices=neighbors.indices[:, ::HOP_STRIDE]
-    )
-    labels = nearest_by_hops(labels, some, context)
-    exits = exits_of(neighbors, LINKING_NEIGHBORS, context)
-    ranks, path_ranks = (
-        rankdata(each[pairs]) for each in (distances, _path_lengths(distances, labels, exits))
-    )
+    labels = spread_labels(labels, neighbors, context)
+    paths = _path_lengths(distances, labels, exits_of(neighbors, LINKING_NEIGHBORS, context))
+    ranks, path_ranks = rankdata(distances[pairs]), rankdata(paths[pairs])
     # On a rolled sheet, straight distances cut across the layers, and would tear it. Paths then disagree with them.
     agreement = max(0.0, float(np.corrcoef(ranks, path_ranks)[0, 1])) if np.ptp(path_ranks) else 0.0
-    targets = np.zeros_like(distances)
-    targets[pairs] = ranks
-    return (Layout(labels, targets + targets.T, weights, agreement**4, context),)
+    return (Layout(labels, squareform(ranks), weights, agreement**4, context),)
 
 
 def _path_lengths(distances: np.ndarray, labels: Tensor, exits: Tensor) -> np.ndarray:
@@ -134,9 +120,8 @@ class Layout(Term):
         self.means, spread = self._means(y), y.var(dim=0).sum() + SMALL_VARIANCE
         offsets, distances, centred, variance, covariance = self._moments(self.means)
         self.factor = self.trust * variance / spread
-        self.nearness = spread / (
-            self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True) + spread
-        )
+        apart = self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True)
+        self.nearness = spread / (apart + spread)
         slopes = self.shares * (covariance / variance * centred - self.targets) / variance.sqrt()
         of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
         self.gradient = self._of_samples(of_groups).mul_(self.nearness)

@@ -6,12 +6,13 @@ symmetric and sums to 1, as P does, so the loss is still a KL divergence. It has
 - an equal weight on every entry of P, which strengthens the outer neighbours;
 - the ends of short random walks among the neighbours;
 - each sample's nearest in a random group of samples: a thin sample of the nearest few percent of all;
-- the closer ones among random pairs, which place the clusters.
+- the closer ones among random pairs, which help to place the clusters.
 
 Each costs a fixed amount for a sample, however many there are.
 """
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
 from torch import Tensor
@@ -22,13 +23,15 @@ from torch_tsne.affinities.long_links.groups import group_links
 from torch_tsne.affinities.long_links.matrices import symmetric, thinned
 from torch_tsne.affinities.long_links.walks import walk_ends
 from torch_tsne.core.context import Context
+from torch_tsne.core.params import TSNEParams
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space
 
+AUTO_WEIGHT = 0.175  # measured together with its division among the kinds of links
 FEWEST_TO_THIN = 90  # neighbours; with fewer, each counts for more, and the limit stays where it is for these
 # With fewer, P itself reaches much of the data. The full weight then adds little to the layout, and costs up to .09 of
-# the recall of 10 neighbours, on 100 to 400 samples.
-SAMPLES_PER_NEIGHBOR = 6
+# the recall of 10 neighbours, on 100 to 400 samples. Below the least share of it, the layout suffers.
+SAMPLES_PER_NEIGHBOR, LEAST_SHARE = 6, 0.5
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,26 @@ class Links:
 
     def seeded(self, context: Context) -> Context:
         return context if self.seed is None else replace(context, seed=self.seed)
+
+
+def links_for(params: TSNEParams, is_graph: bool) -> Links | None:
+    """Return a fit's links. A graph holds only each sample's neighbours, and nothing on distant pairs."""
+    if not isinstance(params.global_weight, str):
+        links = Links(float(params.global_weight))
+    elif params.method == "exact" or params.variant != "tsne" or is_graph:
+        return None
+    else:
+        # A lasting exaggeration or a lighter tail pulls the ends of long links together, and their classes with them.
+        # Dividing by the first power alone still costs .03 of the recall of 10 neighbours, at an exaggeration of 2.
+        pull = max(1.0, params.exaggeration) * max(1.0, params.dof)
+        links = Links(AUTO_WEIGHT / pull**2, least_share=LEAST_SHARE)
+    if params.warm_start and not isinstance(params.random_state, Integral):
+        links = replace(links, seed=0)  # new links at each refit would move the embedding
+    if is_graph:
+        links = replace(links, near=0.0, far=0.0)
+    if params.method == "exact":  # a dense P has no outer neighbours, and is to be used whole
+        links = replace(links, outer=0.0, thin_below=0.0)
+    return links if links.weight else None
 
 
 class Table(NamedTuple):

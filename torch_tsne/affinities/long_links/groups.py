@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,9 +22,7 @@ from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, indices, is_limited, nonzero, pairwise_norms, widest_float
 
 LARGEST_GROUP, SMALLEST_GROUP = 64, 16  # groups of 128 take twice the time, and score the same
-FEWEST_GROUPS = (
-    16  # so that a slow metric is asked for at most a sixteenth more distances than the search took
-)
+FEWEST_GROUPS = 16  # so a slow metric is asked for at most a sixteenth more distances than in the search
 MEMBERS_PER_LINK = 32  # a near link ends among the nearest 1/32 of all samples
 # Random pairs for each sample, and how many are linked. A group picks those together, so outlying samples get few.
 PAIRS, CLOSE_PAIRS = 6, 2
@@ -42,8 +41,7 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
     shuffled = context.shuffled("groups", n, n)
     groups = torch.cat([shuffled, shuffled[: count * size - n]]).view(count, size)  # the first fill the last
     nearest, pairs = math.ceil(size / MEMBERS_PER_LINK), min(PAIRS, size // 2)
-    is_batched, measure = _is_batched(X, metric, context), _measure(X, metric, context)
-
+    measure, is_batched = _measure(X, metric, context)
     own = context.comm.own(groups)
     links = own.new_empty(*own.shape, nearest + pairs, dtype=torch.int32)
 
@@ -77,19 +75,22 @@ def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Ten
     keys = torch.rand(n, generator=torch.Generator(CPU).manual_seed(0), dtype=torch.float64, device=CPU)
     rows = keys.topk(count, largest=False).indices
     with context.comm.shared_errors():
-        squares = _measure(X, metric, context)(rows[None].to(context.device))[0]
+        measure, _ = _measure(X, metric, context)
+        squares = measure(rows[None].to(context.device))[0]
     squares = context.comm.broadcast(squares).cpu().double()
     return rows, squares.nan_to_num(posinf=float(squares.nan_to_num(posinf=0).max()))
 
 
-def _is_batched(X: Matrix, metric: Metric, context: Context) -> bool:
-    return bool(metric.builtin) and not X.is_sparse and (metric.power == 2 or not is_limited(context.device))
-
-
-def _measure(X: Matrix, metric: Metric, context: Context) -> Measure:
+def _measure(X: Matrix, metric: Metric, context: Context) -> tuple[Measure, bool]:
+    """Return the measure, and whether it holds all its groups' features at once."""
     if metric.is_precomputed:
-        return _given(X, context)
-    return (_batched if _is_batched(X, metric, context) else _searched)(X, metric, context)
+        return partial(_given, X, context), False
+    if metric.builtin and not X.is_sparse and (metric.power == 2 or not is_limited(context.device)):
+        return partial(
+            _batched, X, metric, None if metric.is_angular else Scaling.if_needed(X), context
+        ), True
+    alone = replace(context, comm=SINGLE_PROCESS, verbose=False, seconds={})
+    return partial(_searched, X, with_statistics(X, metric), alone), False
 
 
 def _squared(distances: Tensor) -> Tensor:
@@ -112,68 +113,42 @@ def _closest_pairs(distances: Tensor, pairs: int) -> Tensor:
     """Pair each member with those that follow it, and return the partners, (m, g, pairs), of the closest pairs."""
     m, size, _ = distances.shape
     ring = indices(range(size), distances.device).repeat(2)
-    partners = torch.stack([ring[step : step + size] for step in range(1, pairs + 1)], dim=1).expand(
-        m, -1, -1
-    )
-    gaps = distances.gather(2, partners)
-    closest = (
-        gaps.flatten(1).topk(size * pairs * CLOSE_PAIRS // PAIRS + 1, largest=False, sorted=False).values
-    )
-    return torch.where(gaps < closest.amax(dim=1)[:, None, None], partners, -1)
+    partners = torch.stack([ring[step : step + size] for step in range(1, pairs + 1)], dim=1)
+    gaps, count = distances.gather(2, partners.expand(m, -1, -1)), size * pairs * CLOSE_PAIRS // PAIRS
+    limit = gaps.flatten(1).topk(count + 1, largest=False, sorted=False).values.amax(dim=1)
+    return torch.where(gaps < limit[:, None, None], partners, -1)
 
 
-def _batched(X: Matrix, metric: Metric, context: Context) -> Measure:
+def _batched(X: Matrix, metric: Metric, scaling: Scaling | None, context: Context, groups: Tensor) -> Tensor:
     """Dense samples under a builtin metric. In the widest floats, a product needs no centre and ignores TF32."""
-    wide = widest_float(context.device)
-    scaling = None if metric.is_angular else Scaling.if_needed(X)
-
-    def measure(groups: Tensor) -> Tensor:
-        members = X.take(groups.flatten())
-        if scaling is None:
-            points = directions(members, metric, context.device, wide).source.to(wide).to(context.device)
-        else:
-            points = scaling.read(members, slice(None), context.device, wide)
-        points = points.view(*groups.shape, -1)
-        if metric.power != 2:
-            return _squared(pairwise_norms(points, points, metric.power))
-        products = points @ points.transpose(1, 2)
-        if scaling is None:
-            return products.neg_().add_(1)
-        squares = products.diagonal(dim1=1, dim2=2).clone()
-        return products.mul_(-2).add_(squares[:, None, :]).add_(squares[:, :, None])
-
-    return measure
+    members, wide = X.take(groups.flatten()), widest_float(context.device)
+    if scaling is None:
+        points = directions(members, metric, context.device, wide).source.to(wide).to(context.device)
+    else:
+        points = scaling.read(members, slice(None), context.device, wide)
+    points = points.view(*groups.shape, -1)
+    if metric.power != 2:
+        return _squared(pairwise_norms(points, points, metric.power))
+    products = points @ points.transpose(1, 2)
+    squares = products.diagonal(dim1=1, dim2=2).clone()
+    return products.mul_(-2).add_(squares[:, None, :]).add_(squares[:, :, None])
 
 
-def _searched(X: Matrix, metric: Metric, context: Context) -> Measure:
+def _searched(X: Matrix, metric: Metric, context: Context, groups: Tensor) -> Tensor:
     """Sparse samples, and any other metric: the neighbour search knows them all, one group at a time."""
-    alone, metric = (
-        replace(context, comm=SINGLE_PROCESS, verbose=False, seconds={}),
-        with_statistics(X, metric),
-    )
-
-    def within(group: Tensor) -> Tensor:
-        size = len(group)
-        found = find_neighbors(X.take(group), size - 1, metric, "exact", alone)
-        own = indices(range(size), context.device)[:, None]  # an absent neighbour's index means nothing
-        places = torch.where(found.distances.isfinite(), found.indices.long(), own)
-        return found.distances.new_full((size, size), math.inf).scatter_(1, places, found.distances)
-
-    def measure(groups: Tensor) -> Tensor:
-        distances = torch.stack([within(group) for group in groups])
-        return distances if metric.is_squared else _squared(distances)
-
-    return measure
+    size = groups.shape[1]
+    found = [find_neighbors(X.take(group), size - 1, metric, "exact", context) for group in groups]
+    lengths, places = torch.stack([each.distances for each in found]), [each.indices for each in found]
+    own = indices(range(size), context.device)[:, None]  # an absent neighbour's index means nothing
+    distances = lengths.new_full((*groups.shape, size), math.inf)
+    distances.scatter_(2, torch.where(lengths.isfinite(), torch.stack(places).long(), own), lengths)
+    return distances if metric.is_squared else _squared(distances)
 
 
-def _given(X: Matrix, context: Context) -> Measure:
+def _given(X: Matrix, context: Context, groups: Tensor) -> Tensor:
     """A dense matrix of distances, in which zero, NaN and infinity may all stand for an absent one."""
-
-    def measure(groups: Tensor) -> Tensor:
-        index = groups.to(X.home) if isinstance(X.source, Tensor) else groups.cpu().numpy()
-        blocks = Matrix(X.source[index[:, :, None], index[:, None, :]].reshape(-1, groups.shape[1]))
-        given = blocks.read(slice(None), context.device).view(*groups.shape, -1)
-        given = torch.where(given > 0, given, math.inf).to(widest_float(context.device)).to(context.device)
-        return _squared(given.minimum(given.transpose(1, 2)))
-
-    return measure
+    index = groups.to(X.home) if isinstance(X.source, Tensor) else groups.cpu().numpy()
+    blocks = Matrix(X.source[index[:, :, None], index[:, None, :]].reshape(-1, groups.shape[1]))
+    given = blocks.read(slice(None), context.device).view(*groups.shape, -1)
+    given = torch.where(given > 0, given, math.inf).to(widest_float(context.device)).to(context.device)
+    return _squared(given.minimum(given.transpose(1, 2)))

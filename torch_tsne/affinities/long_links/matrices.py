@@ -21,14 +21,12 @@ def symmetric(
     """Return some rows of (C + Cᵀ) / 2, where C holds each table's links at that table's weight."""
     table = torch.cat([each[share.start : share.stop] for each in tables], dim=1)
     halves = [weight / 2 for each, weight in zip(tables, weights, strict=True) for _ in range(each.shape[1])]
-    values, present = table.new_tensor(halves, dtype=context.dtype), table >= 0
-    own = _empty_rows(present.sum(dim=1), share.start, context)
-
-    def block(start: int, stop: int) -> None:
-        part, (rows, places) = own.section(start, stop), present[start:stop].nonzero().unbind(dim=1)
-        part.columns[:], part.values[:] = table[start:stop][rows, places], take_rows(values, places)
-
-    in_parallel_blocks(range(len(table)), 32 * table.shape[1], context.device, block)
+    present = table >= 0
+    rows, places = present.nonzero().unbind(dim=1)
+    values = take_rows(table.new_tensor(halves, dtype=context.dtype), places)
+    own = SparseRows(
+        zero_padded(present.sum(dim=1).cumsum(0), 1, 0), table[rows, places], values, share.start
+    )
     return Symmetrizer(own, len(tables[0]), context).total()
 
 
@@ -66,13 +64,8 @@ def thinned(P: Graph, scale: float, floor: float, limit: float, context: Context
 
     row_bytes = 32 * len(rows.values) // len(rows.rows)
     in_parallel_blocks(range(len(rows.rows)), row_bytes, context.device, mark)
-    result = _empty_rows(lengths, rows.first, context)
+    starts = zero_padded(lengths.cumsum(0), 1, 0)
+    count = int(starts[-1])
+    result = SparseRows(starts, rows.columns.new_empty(count), rows.values.new_empty(count), rows.first)
     in_parallel_blocks(range(len(rows.rows)), row_bytes, context.device, fill)
     return result
-
-
-def _empty_rows(lengths: Tensor, first: int, context: Context) -> SparseRows:
-    """Return rows of these lengths, whose columns and values are yet to be written."""
-    starts = zero_padded(lengths.cumsum(0), 1, 0)
-    columns = starts.new_empty(int(starts[-1]), dtype=torch.int32)
-    return SparseRows(starts, columns, torch.empty_like(columns, dtype=context.dtype), first)
