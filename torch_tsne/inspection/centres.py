@@ -6,24 +6,19 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import dijkstra
+from sklearn.preprocessing import normalize
 
-from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.scaling import Scaling
-from torch_tsne.inputs.batches import concatenated
+from torch_tsne.inputs.distances import checked_graph
 from torch_tsne.inspection.columns import read_clusters
-from torch_tsne.neighbors.dense import directions
-from torch_tsne.quality.distances import TIE, MetricName, PairwiseDistances
-from torch_tsne.utils.isolation import isolate_torch_state
-from torch_tsne.utils.memory import in_blocks, require
+from torch_tsne.neighbors.dense import PointSpace
+from torch_tsne.quality.distances import TIE, MetricName, PairwiseDistances, measuring
+from torch_tsne.utils.memory import CPU_BLOCK_BYTES, in_blocks, require
 from torch_tsne.utils.tensors import CPU
 
 LANDMARKS = 512  # samples, shared among the clusters, that stand for them where a metric has no means
 
 
-def changes(
-    before: Any, after: Any, clusters: Any, metric: MetricName = "euclidean"
-) -> dict[str, np.ndarray]:
+def changes(before: Any, after: Any, clusters: Any, metric: MetricName = "euclidean") -> dict[str, Any]:
     """Return what moved between two sets of features of the same samples, most first.
 
     Turning, shifting or scaling all the features changes nothing.
@@ -44,19 +39,9 @@ def changes(
         over the median such distance. Where `a == b`, they are that cluster's root mean square distance from its
         centre, in the same unit.
     """
-    check_parameters(metric=metric)
-    before, after = concatenated(before, verbose=False), concatenated(after, verbose=False)
-    with isolate_torch_state():
-        first, second = (
-            PairwiseDistances.of(before, metric, "before"),
-            PairwiseDistances.of(after, metric, "after"),
-        )
-        if len(first) != len(second):
-            raise ValueError(
-                f"before has {len(first):,} samples, and after has {len(second):,}. They must be the same samples."
-            )
-        labels, codes = read_clusters(clusters, len(first))
-        table = ranked_changes(centre_distances(first, codes), centre_distances(second, codes))
+    with measuring(metric, before=before, after=after) as both:
+        labels, codes = read_clusters(clusters, len(both[0]))
+        table = ranked_changes(*(centre_distances(each, codes) for each in both))
     return {**table, "a": labels[table["a"]], "b": labels[table["b"]]}
 
 
@@ -70,7 +55,7 @@ def ranked_changes(before: np.ndarray, after: np.ndarray) -> dict[str, np.ndarra
 
 def _relative(lengths: np.ndarray, is_between: np.ndarray) -> np.ndarray:
     """Divide by the median distance between centres that do not coincide or, if all do, by the median spread."""
-    is_positive = lengths > TIE * np.nanmax(lengths)
+    is_positive = lengths > TIE * lengths.max()
     units = lengths[is_positive & is_between] if (is_positive & is_between).any() else lengths[is_positive]
     return lengths / np.median(units) if len(units) else lengths
 
@@ -78,85 +63,59 @@ def _relative(lengths: np.ndarray, is_between: np.ndarray) -> np.ndarray:
 def centre_distances(samples: PairwiseDistances, codes: np.ndarray) -> np.ndarray:
     """Return the distances between the centres of clusters 0 to c − 1, shape (c, c), with spreads on the diagonal.
 
-    Code −1 is in no cluster, and a cluster without samples gets NaN.
-    """
-    count, matrix, metric = codes.max() + 1, samples.matrix, samples.metric
-    advice = "clusters should hold classes, not ids or measurements."
-    require(64 * int(count) ** 2, CPU, f"Comparing every pair of {count:,} clusters", advice)
-    has_means = (
-        metric.builtin and metric.power == 2 and not (matrix.is_sparse and metric.builtin == "correlation")
-    )
-    averaging = _averaging(codes, count)
-    squares, exponent = _from_means(samples, averaging) if has_means else (_from_landmarks(samples, codes), 0)
-    is_empty = averaging.sum(axis=1) == 0
-    return np.where(is_empty[:, None] | is_empty, np.nan, np.ldexp(np.sqrt(squares.clip(min=0)), -exponent))
-
-
-def _averaging(codes: np.ndarray, count: int) -> sp.csc_array:
-    """Return the matrix (count, n) whose product with the samples' values is their mean in each cluster."""
-    rows = np.flatnonzero(codes >= 0)
-    weights = 1 / np.bincount(codes[rows], minlength=count)[codes[rows]]
-    return sp.csc_array((weights, (codes[rows], rows)), shape=(count, len(codes)))
-
-
-def _from_means(samples: PairwiseDistances, averaging: sp.csc_array) -> tuple[np.ndarray, int]:
-    """Return the squared distances and spreads, by one pass over the features, and the exponent of their unit."""
-    matrix, metric = samples.matrix, samples.metric
-    scaling = Scaling.of(matrix)
-
-    def points(rows: slice) -> Any:
-        if matrix.is_sparse:
-            scaled = matrix.source[rows].astype(np.float64) * 2.0**scaling.exponent
-            lengths = np.sqrt((scaled * scaled).sum(axis=1))[:, None]
-            return (
-                sp.csr_array(scaled * (1 / np.where(lengths > 0, lengths, 1)))
-                if metric.is_angular
-                else scaled
-            )
-        if metric.is_angular:
-            return directions(Matrix(matrix.read(rows, CPU)), metric, CPU, torch.float64).source.numpy()
-        return scaling.read(matrix, rows, CPU, torch.float64).numpy()
-
-    sums: list[Any] = [0, 0]
-
-    def block(start: int, stop: int) -> None:
-        rows, weights = points(slice(start, stop)), averaging[:, start:stop]
-        sums[:] = sums[0] + weights @ rows, sums[1] + weights @ (rows * rows).sum(axis=1)
-
-    in_blocks(range(len(matrix)), 8 if matrix.is_sparse else 32 * matrix.shape[1], CPU, block)
-    means, mean_squares = sums
-    products = (means @ means.T).toarray() if matrix.is_sparse else means @ means.T
-    own = products.diagonal()
-    squares = own[:, None] + own - 2 * products + np.diag(mean_squares - own)
-    squares[squares < TIE**2 * np.maximum.outer(mean_squares, mean_squares)] = 0  # only rounding
-    return squares, 0 if metric.is_angular else scaling.exponent
-
-
-def _from_landmarks(samples: PairwiseDistances, codes: np.ndarray) -> np.ndarray:
-    """Return the same squares from distances alone, as classical scaling would.
-
     The mean squared distance between two clusters' samples is that between their centres, plus both squared spreads.
     """
-    count, shuffled = codes.max() + 1, np.random.default_rng(0).permutation(len(codes))
-    most = max(4, LANDMARKS // count)
-    rows = np.sort(np.concatenate([shuffled[codes[shuffled] == code][:most] for code in range(count)]))
-    averaging, graph = _averaging(codes, count), None
-    if samples.metric.is_precomputed and samples.matrix.is_sparse:
-        graph = samples.graph
-
-    def block(start: int, stop: int) -> np.ndarray:
-        if graph is None:
-            lengths = (
-                samples.to_all(torch.from_numpy(rows[start:stop]).to(samples.context.device)).cpu().numpy()
-            )
-        else:
-            lengths = dijkstra(graph, directed=False, indices=rows[start:stop])
-        lengths[np.arange(stop - start), rows[start:stop]] = 0
-        farthest = lengths.max(axis=1, keepdims=True, initial=0, where=np.isfinite(lengths))
-        lengths = np.minimum(lengths, 2 * farthest)  # for samples that are not connected
-        return (averaging @ np.square(lengths, dtype=np.float64).T).T
-
-    to_clusters = np.concatenate(in_blocks(range(len(rows)), 48 * len(codes), CPU, block))
-    between = _averaging(codes[rows], count) @ to_clusters
+    rows, metric = np.flatnonzero(codes >= 0), samples.metric
+    sizes = np.bincount(codes[rows])
+    require(64 * len(sizes) ** 2, CPU, f"Comparing {len(sizes):,} clusters", "Pass fewer clusters.")
+    averaging = sp.csc_array((1 / sizes[codes[rows]], (codes[rows], rows)), shape=(len(sizes), len(codes)))
+    has_means = metric.builtin and metric.power == 2
+    if has_means and not (samples.matrix.is_sparse and metric.builtin == "correlation"):
+        between, exponent = _by_means(samples, averaging)
+    else:
+        between, exponent = _by_landmarks(samples, averaging, codes), 0
     spreads = between.diagonal() / 2
-    return (between + between.T) / 2 - spreads[:, None] - spreads + np.diag(spreads)
+    squares = (between + between.T) / 2 - spreads[:, None] - spreads + np.diag(spreads)
+    return np.ldexp(np.sqrt(squares.clip(min=0)), -exponent)
+
+
+def _by_means(samples: PairwiseDistances, averaging: sp.csc_array) -> tuple[np.ndarray, int]:
+    """Return those mean squares by one pass over the features, and the exponent of their unit."""
+    matrix, exponent = samples.matrix, 0
+    if matrix.is_sparse:
+        points = matrix.source.astype(np.float64)
+        points = sp.csr_array(normalize(points)) if samples.metric.is_angular else points
+        means, squares = averaging @ points, averaging @ (points * points).sum(axis=1)
+    else:
+        space = PointSpace(matrix, samples.metric, samples.context, CPU_BLOCK_BYTES)
+        origin, exponent = space.searched.take(slice(1)).cpu().double(), space.exponent
+        means, squares = np.zeros((averaging.shape[0], origin.shape[1])), np.zeros(averaging.shape[0])
+
+        def block(start: int, stop: int) -> None:
+            points = (space.searched.take(slice(start, stop)).cpu().double() - origin).numpy()
+            means[:] += averaging[:, start:stop] @ points
+            squares[:] += averaging[:, start:stop] @ (points * points).sum(axis=1)
+
+        in_blocks(range(len(matrix)), 32 * matrix.shape[1], CPU, block)
+    between = squares[:, None] + squares - 2 * (means @ means.T)
+    return between * (between.max() > TIE**2 * squares.max()), exponent  # or it is only rounding
+
+
+def _by_landmarks(samples: PairwiseDistances, averaging: sp.csc_array, codes: np.ndarray) -> np.ndarray:
+    """Estimate them from a few of each cluster's samples. In a sparse graph, distances are the shortest paths."""
+    count, shuffled = averaging.shape[0], np.random.default_rng(0).permutation(len(codes))
+    rows = np.hstack([shuffled[codes[shuffled] == code][: 4 + LANDMARKS // count] for code in range(count)])
+    graph = checked_graph(samples.matrix, True) if samples.is_graph else None
+
+    def to_clusters(start: int, stop: int) -> np.ndarray:
+        some = rows[start:stop]
+        if graph is None:
+            lengths = samples.to_all(torch.from_numpy(some).to(samples.context.device)).cpu().double().numpy()
+        else:
+            lengths = dijkstra(graph, directed=False, indices=some)
+        lengths[np.arange(len(some)), some] = 0
+        farthest = lengths.max(axis=1, keepdims=True, initial=0, where=np.isfinite(lengths))
+        return np.minimum(lengths, 2 * farthest) ** 2 @ averaging.T  # for samples that are not connected
+
+    squares = np.concatenate(in_blocks(range(len(rows)), 48 * len(codes), CPU, to_clusters))
+    return normalize(averaging[:, rows], "l1") @ squares

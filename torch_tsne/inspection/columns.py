@@ -1,8 +1,7 @@
-"""A caller's table and clusters as numbers."""
+"""A caller's clusters, selections and columns as numbers."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from datetime import date, datetime, timedelta, timezone
+from collections.abc import Set
+from datetime import date, timedelta, timezone
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,118 +9,65 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_tsne.inputs.containers import column_names, shape_of
+from torch_tsne.inputs.containers import shape_of
+from torch_tsne.inputs.targets import read_targets
 
-
-@dataclass(frozen=True)
-class Column:
-    """One number for each sample: its value, or its place among the categories. NaN is missing."""
-
-    values: np.ndarray
-    categories: list[str] | None = None
-    time_type: str | None = None  # of dates or durations, whose values count microseconds
-
-    @classmethod
-    def of(cls, given: Any) -> "Column":
-        """Read numbers, booleans and times as quantities, and text or a declared categorical as categories."""
-        cells = as_array(given)
-        known = ~is_missing(cells)
-        present, values = cells[known], np.full(len(cells), np.nan)
-        is_categorical = str(getattr(given, "dtype", getattr(given, "type", ""))).startswith(("cat", "dict"))
-        present = _narrowed(present) if present.dtype == object else present
-        if is_categorical or present.dtype.kind not in "biufMm":
-            places: dict[str, int] = {}
-            values[known] = [places.setdefault(_text(cell), len(places)) for cell in present]
-            return cls(values, list(places))
-        time_type = f"{present.dtype.kind}8[us]" if present.dtype.kind in "Mm" else None
-        values[known] = present.astype(time_type).astype(np.int64) if time_type else present
-        return cls(values, None, time_type)
-
-
-def named_columns(table: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the name and the cells of each column of a DataFrame, an Arrow table, a record array or a dict."""
-    if hasattr(table, "with_format"):  # a Hugging Face dataset
-        table = table.with_format("arrow")[:]
-    if isinstance(table, Mapping) or hasattr(table, "iloc"):
-        yield from table.items()
-    else:
-        yield from ((name, table[name]) for name in column_names(table) or table.dtype.names)
+MISSING = ("", "None", "nan", "NaN", "NaT", "<NA>")  # as text, which spares importing pandas
 
 
 def read_clusters(clusters: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the clusters' labels in order, and each sample's place among them, or −1 for none."""
-    cells = as_array(clusters)
-    if cells.shape not in ((n,), (n, 1)):
+    if (shape := shape_of(clusters)) not in ((n,), (n, 1)):
+        raise ValueError(f"clusters needs a label for each of the {n:,} samples, and has shape {shape}.")
+    targets, codes = read_targets(clusters, n), np.full(n, -1)
+    known = targets.known.numpy()
+    known = known if (known % 1).any() else known.astype(np.int64)
+    known = np.array(targets.names, dtype=object)[known] if targets.names else known
+    labels, codes[~targets.values.isnan().numpy()] = np.unique(known, return_inverse=True)
+    if not 2 <= len(labels) < n:
         raise ValueError(
-            f"clusters must have one label for each of the {n:,} samples, and has shape {cells.shape}. Mark a sample "
-            "that is in no cluster with −1."
-        )
-    known = ~is_missing(cells.ravel())
-    present = cells.ravel()[known]
-    present = _narrowed(present) if present.dtype == object else present
-    if present.dtype.kind in "OSU":
-        present = np.array([_text(cell) for cell in present], dtype=object)
-    is_member = present.astype(object) != ("-1" if present.dtype == object else -1)
-    codes = np.full(n, -1)
-    labels, codes[np.flatnonzero(known)[is_member]] = np.unique(present[is_member], return_inverse=True)
-    if len(labels) < 2:
-        raise ValueError(
-            f"clusters has {len(labels)} cluster(s), not counting −1 and missing labels, and needs at least two. To "
-            "compare a group with all other samples, pass its mask."
+            f"clusters has {len(labels):,} cluster(s) besides −1, and needs at least two, but fewer than there are "
+            "samples. Pass classes or, to compare a group with the rest, its mask."
         )
     return labels, codes
 
 
-def as_array(values: Any) -> np.ndarray:
-    """Return a tensor, a list or a table's column as an array, with None for masked cells."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
-    if isinstance(values, (list, tuple)):  # as objects, or NumPy would turn a NaN among text into "nan"
-        return np.array(
-            [each.tolist() if isinstance(each, Tensor) else each for each in values], dtype=object
-        )
-    if np.ma.is_masked(values):
-        return np.where(values.mask, np.array(None), values.data.astype(object))
-    return np.asarray(values)
+def read_selection(selection: Any, name: str, n: int) -> np.ndarray:
+    """Return a mask or row numbers as a mask."""
+    given = selection.tolist() if hasattr(selection, "tolist") else selection
+    given = np.atleast_1d(np.squeeze(list(given) if isinstance(given, Set) else given))
+    if not given.size or (given.dtype == bool and not given.any()):
+        raise ValueError(f"{name} is empty. Select at least one sample.")
+    if given.dtype == bool and given.shape == (n,):
+        return given
+    if given.ndim == 1 and given.dtype.kind in "iu" and 0 <= given.min() <= given.max() < n:
+        mask = np.isin(np.arange(n), given)
+        if len(given) != n or mask.all():  # or else they are labels, or a mask of 0 and 1
+            return mask
+    raise ValueError(
+        f"{name} must be a boolean mask of the table's {n:,} samples, or some row numbers from 0 to {n - 1:,}. "
+        f"It holds {given.dtype} of shape {given.shape}, such as {given.flat[-1]}."
+    )
 
 
-def is_missing(cells: np.ndarray) -> np.ndarray:
-    """Return whether each cell is None, NaN, infinite, blank or one of pandas' markers."""
-    if cells.dtype.kind in "biufMm":
-        return ~np.isfinite(cells)
-    return np.array([_is_blank(cell) for cell in cells], dtype=bool)
+def read_column(given: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each sample has a value, and those values: as numbers, as times, or else as text."""
+    cells = given.tolist() if isinstance(given, Tensor) or np.ma.is_masked(given) else given
+    cells = np.array(cells, dtype=object) if isinstance(cells, (list, tuple)) else np.asarray(cells)
+    is_typed = cells.dtype.kind in "biufMm"
+    known = np.isfinite(cells) if is_typed else np.array([str(each).strip() not in MISSING for each in cells])
+    cells = cells[known]
+    if not str(getattr(given, "dtype", getattr(given, "type", ""))).startswith(("category", "dictionary")):
+        if is_typed:
+            return known, cells
+        if all(isinstance(each, (Real, Decimal, np.bool_)) for each in cells):
+            return known, cells.astype(np.float64)
+        if all(isinstance(each, timedelta) for each in cells):
+            return known, cells.astype("m8[us]")
+        if all(isinstance(each, date) for each in cells):
+            return known, np.array([_in_utc(each) for each in cells], dtype="M8[us]")
+    return known, np.array([str(each) for each in cells], dtype=object)
 
 
-def holds_vectors(cells: np.ndarray) -> bool:
-    """Return whether a column has several values for each sample."""
-    return cells.ndim > 1 or (cells.dtype == object and any(map(shape_of, cells[:100])))
-
-
-def _is_blank(cell: Any) -> bool:
-    if isinstance(cell, (str, bytes)):
-        return not cell.strip()
-    return cell is None or str(cell) in ("nan", "inf", "-inf", "NaN", "NaT", "<NA>")
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, bytes):
-        return cell.decode(errors="replace")
-    return str(cell).removesuffix(".0") if isinstance(cell, Real) else str(cell)
-
-
-def _narrowed(cells: np.ndarray) -> np.ndarray:
-    """Return Python objects as an array of numbers, dates or durations, if they are all of one such kind."""
-    if all(isinstance(cell, (Real, Decimal, np.bool_)) for cell in cells):
-        numbers = np.array(cells.tolist())
-        return numbers.astype(np.float64) if numbers.dtype == object else numbers
-    if all(isinstance(cell, (timedelta, np.timedelta64)) for cell in cells):
-        return cells.astype("m8[us]")
-    if all(isinstance(cell, (date, np.datetime64)) for cell in cells):
-        return np.array([_in_utc(cell) for cell in cells], dtype="M8[us]")
-    return cells
-
-
-def _in_utc(moment: Any) -> Any:
-    has_zone = isinstance(moment, datetime) and moment.tzinfo is not None
-    return moment.astimezone(timezone.utc).replace(tzinfo=None) if has_zone else moment
+def _in_utc(time: Any) -> Any:
+    return time.astimezone(timezone.utc).replace(tzinfo=None) if getattr(time, "tzinfo", None) else time

@@ -1,30 +1,25 @@
 """The columns that set a selection apart, by the area under their ROC curves."""
 
-from collections.abc import Iterator, Mapping, Set
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.inputs.batches import concatenated
-from torch_tsne.inputs.containers import column_names
-from torch_tsne.inputs.validation import as_matrix
-from torch_tsne.inspection.columns import Column, as_array, holds_vectors, named_columns
-from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.inputs.containers import column_names, shape_of
+from torch_tsne.inputs.validation import as_matrix, feature_names
+from torch_tsne.inspection.columns import read_column, read_selection
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn
 
-FEWEST_KNOWN = (
-    10  # values on each side, or half of a smaller side: on fewer, any column can part them by chance
-)
+FEWEST_KNOWN = 10  # values on each side, or half of a small side. Fewer can part the sides by chance
+FIELDS = "column", "auc", "inside", "outside"
 
-
-class Score(NamedTuple):
-    column: Any
-    auc: float
-    inside: Any
-    outside: Any
+Scores = Iterator[tuple[Any, float, Any, Any]]
 
 
 def explain(table: Any, selection: Any, against: Any = None, top: int | None = 10) -> dict[str, np.ndarray]:
@@ -48,147 +43,108 @@ def explain(table: Any, selection: Any, against: Any = None, top: int | None = 1
         `column` is a column's name, or its number if it has none. Each category that occurs more than once counts as
         a column, named like "site=north". `auc` is the chance that a selected sample has a higher value than another,
         with ties counting half: 0.5 says nothing, and both 0 and 1 part them fully. `inside` and `outside` are the
-        means, which for a category are its shares.
+        medians. Where those tie or one is zero, as for booleans and sparse counts, they are the means, and for a
+        category its shares.
     """
     if top is not None and (not isinstance(top, (int, np.integer)) or top < 1):
         raise ValueError(f"top must be an integer of at least 1, or None. Got {top!r}.")
     table = concatenated(table, verbose=False)
-    with isolate_torch_state():
-        if _is_mixed(table):
-            columns = _read_table(table)
-            sides = _sides(selection, against, len(columns[0][1].values))
-            scores = [score for name, column in columns for score in _column_scores(name, column, *sides)]
-        else:
-            matrix = as_matrix(table, "table", finite=False)
-            names = column_names(table) or ()
-            names = names if len(names) == matrix.shape[1] else range(matrix.shape[1])
-            scores = _matrix_scores(matrix, names, *_sides(selection, against, len(matrix)))
-    # Of two equally strong columns, such as the two values of a category, the one that is high inside comes first.
-    scores = sorted(scores, key=lambda score: (-round(abs(score.auc - 0.5), 12), score.auc < 0.5))[:top]
-    return {field: _as_field([score[place] for score in scores]) for place, field in enumerate(Score._fields)}
+    columns = _named_columns(table)
+    matrix = None if columns else as_matrix(table, "table", finite=False)
+    n = len(columns[0][1] if matrix is None else matrix)
+    inside = read_selection(selection, "selection", n)
+    outside = ~inside if against is None else ~inside & read_selection(against, "against", n)
+    if not outside.any():
+        raise ValueError("selection holds all samples that it could be compared with. Select fewer.")
+    found = chain.from_iterable(_column_scores(*column, inside, outside) for column in columns)
+    if matrix is not None:
+        found = _matrix_scores(
+            matrix, feature_names(table, matrix) or range(matrix.shape[1]), inside, outside
+        )
+    # Of two equally strong columns, such as a category's two values, the one that is high inside comes first.
+    scores = sorted(found, key=lambda score: (-round(abs(score[1] - 0.5), 12), score[1] < 0.5))[:top]
+    return {field: _as_array([score[place] for score in scores]) for place, field in enumerate(FIELDS)}
 
 
-def _as_field(values: list[Any]) -> np.ndarray:
-    """Return numbers as an array of numbers, and names or dates as objects."""
+def _as_array(values: list[Any]) -> np.ndarray:
     are_numbers = all(isinstance(value, (int, float)) for value in values)
     return np.array(values) if are_numbers else np.fromiter(values, object, len(values))
 
 
-def _is_mixed(table: Any) -> bool:
-    """Return whether each column has a type of its own. A sparse DataFrame is better read as a matrix."""
-    if isinstance(table, Mapping) or getattr(getattr(table, "dtype", None), "names", None):
-        return True
-    if not column_names(table) or (hasattr(table, "iloc") and all("Sparse" in str(t) for t in table.dtypes)):
-        return False
-    return len(column_names(table) or ()) > 1 or not holds_vectors(as_array(next(named_columns(table))[1]))
-
-
-def _read_table(table: Any) -> list[tuple[Any, Column]]:
-    columns = []
-    for name, given in named_columns(table):
-        if holds_vectors(as_array(given)):
-            warn(f"table[{name!r}] holds vectors, and is left out. To rank their features, pass it alone.")
-        else:
-            columns.append((name, Column.of(given)))
-    if len(lengths := {len(column.values) for _, column in columns}) != 1:
+def _named_columns(table: Any) -> list[tuple[Any, Any]]:
+    """Return a table's columns with their names, or none if it is a matrix of numbers."""
+    table = table.with_format("arrow")[:] if hasattr(table, "with_format") else table  # Hugging Face's
+    if isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 2):
+        columns = [] if hasattr(table, "sparse") else list(table.items())
+    elif names := column_names(table) or getattr(getattr(table, "dtype", None), "names", None):
+        columns = [(name, table[name]) for name in names]
+    else:
+        is_text = isinstance(table, np.ndarray) and table.dtype.kind in "OU" and table.ndim == 2
+        columns = list(enumerate(table.T)) if is_text else []
+    if len(lengths := {len(cells) for _, cells in columns}) > 1:
         raise ValueError(f"table needs columns of one length, and their lengths are {sorted(lengths)}.")
-    return columns
+    return [] if len(columns) == 1 and _holds_vectors(columns[0][1]) else columns
 
 
-def _sides(selection: Any, against: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows inside the selection, and those that it is compared with."""
-    inside = _as_mask(selection, "selection", n)
-    outside = ~inside if against is None else _as_mask(against, "against", n) & ~inside
-    if not outside.any():
-        whole = f"all {n:,} samples" if against is None else "every sample of against"
-        raise ValueError(f"selection holds {whole}, which leaves none to compare it with. Select fewer.")
-    return np.flatnonzero(inside), np.flatnonzero(outside)
+def _holds_vectors(cells: Any) -> bool:
+    return any(shape_of(cell) or hasattr(cell, "values") for cell in islice(cells, 10))  # or Arrow's lists
 
 
-def _as_mask(selection: Any, name: str, n: int) -> np.ndarray:
-    given = as_array(list(selection) if isinstance(selection, Set) else selection)
-    given = np.array(given.tolist()) if given.dtype == object else given
-    given = given.ravel() if given.size in (1, *given.shape) else given  # as np.where and nonzero give it
-    if not given.size or (given.dtype == bool and not given.any()):
-        raise ValueError(f"{name} is empty. Select at least one sample.")
-    if given.ndim != 1 or given.dtype.kind not in "biu":
-        raise ValueError(
-            f"{name} must be a boolean mask or whole row numbers, and holds {given.dtype} of shape {given.shape}."
-        )
-    if given.dtype == bool:
-        if len(given) != n:
-            raise ValueError(f"{name} is a mask of {len(given):,} samples, and table has {n:,}.")
-        return given
-    if given.min() < 0 or given.max() >= n:
-        raise ValueError(
-            f"{name} has rows from {given.min()} to {given.max()}, and table's are 0 to {n - 1}."
-        )
-    mask = np.bincount(given.astype(np.int64), minlength=n) > 0
-    if len(given) == n and not mask.all():
-        raise ValueError(
-            f"{name} has one number for each sample, so it is no list of rows. Pass a boolean mask, as in {name} == 1."
-        )
-    return mask
-
-
-def _column_scores(name: Any, column: Column, inside: np.ndarray, outside: np.ndarray) -> Iterator[Score]:
-    ours, theirs = column.values[inside], column.values[outside]
-    if column.categories is None:
-        for score in _compared(name, ours, theirs, len(ours), len(theirs)):
-            if column.time_type is not None:
-                means = np.array(score[2:]).round().astype(np.int64).astype(column.time_type)
-                score = Score(name, score.auc, *means)
-            yield score
-    elif _are_known(ours, len(ours)) and _are_known(theirs, len(theirs)):
-        here, there = (
-            np.bincount(codes[~np.isnan(codes)].astype(np.int64), minlength=len(column.categories))
-            for codes in (ours, theirs)
-        )
-        shares = here / here.sum(), there / there.sum()
-        for place in np.flatnonzero(here + there > 1):  # so a column of ids gives none
-            ins, out = shares[0][place], shares[1][place]
-            yield Score(f"{name}={column.categories[place]}", (1 + ins - out) / 2, ins, out)
-
-
-def _matrix_scores(matrix: Matrix, names: Any, inside: np.ndarray, outside: np.ndarray) -> list[Score]:
-    """Read a few columns at a time. Of a sparse matrix, only the stored entries of columns that have some."""
-    sizes = len(inside), len(outside)
-    if matrix.is_sparse:
-        ours, theirs = (matrix.source[rows].tocsc() for rows in (inside, outside))
-        return [
-            score
-            for j in np.flatnonzero(np.diff(ours.indptr) + np.diff(theirs.indptr))
-            for score in _compared(
-                names[j], *(side.data[side.indptr[j] : side.indptr[j + 1]] for side in (ours, theirs)), *sizes
-            )
-        ]
-
-    def block(start: int, stop: int) -> list[Score]:
-        columns = np.ascontiguousarray(Matrix(matrix.source[:, start:stop]).read(slice(None), CPU).numpy().T)
-        return [
-            score
-            for name, values in zip(names[start:stop], columns, strict=True)
-            for score in _compared(name, values[inside], values[outside], *sizes)
-        ]
-
-    return [
-        score for part in in_blocks(range(matrix.shape[1]), 8 * len(matrix), CPU, block) for score in part
-    ]
-
-
-def _are_known(values: np.ndarray, size: int) -> bool:
-    return size - np.count_nonzero(~np.isfinite(values)) >= min(FEWEST_KNOWN, size / 2)
-
-
-def _compared(name: Any, ours: np.ndarray, theirs: np.ndarray, size: int, their_size: int) -> Iterator[Score]:
-    """Yield a column's score, if it has one. A side with fewer values than its size has zeros for the rest."""
-    if not (_are_known(ours, size) and _are_known(theirs, their_size)):
+def _column_scores(name: Any, cells: Any, inside: np.ndarray, outside: np.ndarray) -> Scores:
+    if _holds_vectors(cells):
+        warn(f"table[{name!r}] holds vectors, and is left out. To rank their features, pass it alone.")
         return
-    zeros, their_zeros = size - len(ours), their_size - len(theirs)
-    ours, theirs = (np.sort(side[np.isfinite(side)]) for side in (ours, theirs))
+    known, values = read_column(cells)
+    if not all(known[side].sum() >= min(FEWEST_KNOWN, side.sum() / 2) for side in (inside, outside)):
+        return
+    ours, theirs = values[inside[known]], values[outside[known]]
+    if values.dtype == object:
+        here, there = Counter(ours), Counter(theirs)
+        for category in (each for each, count in (here + there).items() if count > 1):  # so ids give none
+            shares = here[category] / len(ours), there[category] / len(theirs)
+            yield f"{name}={category}", (1 + shares[0] - shares[1]) / 2, *shares
+    elif values.dtype.kind in "Mm":
+        auc, *times = _compared(ours.astype(np.int64), theirs.astype(np.int64))
+        yield name, auc, *np.array(times).astype(np.int64).astype(values.dtype)
+    else:
+        yield name, *_compared(ours.astype(np.float64), theirs.astype(np.float64))
+
+
+def _matrix_scores(matrix: Matrix, names: Any, inside: np.ndarray, outside: np.ndarray) -> Scores:
+    """Read a few columns at a time. Of a sparse matrix, read only the stored entries."""
+
+    def block(start: int, stop: int) -> list[Any]:
+        columns = Matrix(matrix.source[:, start:stop]).read(slice(None), CPU).numpy().T
+        pairs = zip(names[start:stop], np.ascontiguousarray(columns), strict=True)
+        return [score for pair in pairs for score in _column_scores(*pair, inside, outside)]
+
+    if not matrix.is_sparse:
+        yield from chain.from_iterable(in_blocks(range(len(names)), 8 * len(matrix), CPU, block))
+        return
+    sides = [matrix.source[np.flatnonzero(side)].tocsc() for side in (inside, outside)]
+    for j in np.flatnonzero(sum(np.diff(side.indptr) for side in sides)):
+        stored = [side.data[side.indptr[j] : side.indptr[j + 1]] for side in sides]
+        zeros = [side.shape[0] - len(values) for side, values in zip(sides, stored, strict=True)]
+        ours, theirs = (values[np.isfinite(values)] for values in stored)
+        if len(ours) + zeros[0] and len(theirs) + zeros[1]:
+            yield names[j], *_compared(ours, theirs, *zeros)
+
+
+def _compared(ours: np.ndarray, theirs: np.ndarray, zeros: int = 0, their_zeros: int = 0) -> Any:
+    """Return the area under the ROC curve and both sides' typical values. Each has so many further zeros."""
+    ours, theirs = np.sort(ours), np.sort(theirs)
     size, their_size = len(ours) + zeros, len(theirs) + their_zeros
     # The pairs in which ours is the higher, less those in which it is the lower.
     lead = (theirs.searchsorted(ours, "left") + theirs.searchsorted(ours, "right") - len(theirs)).sum()
-    lead += their_zeros * np.sign(ours).sum(dtype=np.int64) - zeros * np.sign(theirs).sum(dtype=np.int64)
-    means = ours.sum(dtype=np.float64) / size, theirs.sum(dtype=np.float64) / their_size
-    yield Score(name, 0.5 + lead / (2 * size * their_size), *means)
+    lead += their_zeros * np.sign(ours).sum(dtype=float) - zeros * np.sign(theirs).sum(dtype=float)
+    typical = _median(ours, zeros), _median(theirs, their_zeros)
+    if typical[0] == typical[1] or 0 in typical:
+        typical = ours.sum(dtype=float) / size, theirs.sum(dtype=float) / their_size
+    return 0.5 + lead / (2 * size * their_size), *typical
+
+
+def _median(values: np.ndarray, zeros: int) -> float:
+    """Return the median of sorted values and so many zeros."""
+    size, first_zero = len(values) + zeros, int(values.searchsorted(0))
+    middle = [at for at in ((size - 1) // 2, size // 2) if not first_zero <= at < first_zero + zeros]
+    return sum(float(values[at if at < first_zero else at - zeros]) / 2 for at in middle) + 0.0

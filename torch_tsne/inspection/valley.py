@@ -1,62 +1,70 @@
-"""Whether the density falls between two groups of points, along the line that parts them best."""
-
-from typing import NamedTuple
+"""Whether the density falls between two clusters of points, along the line that parts them best."""
 
 import numpy as np
+from scipy.spatial import KDTree
+from sklearn.utils.extmath import randomized_svd
 
-COMPONENTS = 50
-FOLDS = 4
+COMPONENTS, FOLDS = 50, 4
 # Of the typical variance, added in all directions. With much less, the discriminant bends along a curved surface.
 SHRINKAGE = 0.1
 WINDOW = 0.25  # of the distance between the two means, or of what that would be in one uniform piece
 # A valley lies below this share of the peaks on both sides, by so many standard errors. Chosen on 20 shapes without
 # clusters, and on Gaussians 4 standard deviations apart.
 DEPTH, STANDARD_ERRORS = 0.85, 3.3
-PARTED = 0.5  # the least difference between the groups' shares beyond a valley: one that cuts through both is not theirs
+PARTED = 0.5  # the least difference between the clusters' shares beyond a valley, or it cuts through both
+# Seen along the line, in so many components, a point lies among the clusters if their share of its nearest is half
+# the usual one, or if it is within BEND of the line's length from one. Chosen on pairs and halves of digits.
+SEEN_COMPONENTS, MATCHES, BEND = 10, 20, 0.2
+NEITHER = 2  # the group of a point in no cluster; the clusters are groups 0 and 1
+
+Verdict = tuple[str, float]  # with the valley
+TOO_FEW = "too few", np.nan
 
 
-class Valley(NamedTuple):
-    verdict: str
-    ratio: float  # of the density in the valley to that at the lower peak
-    place: float = 0.0  # on the line
-
-
-def classical_scaling(lengths: np.ndarray) -> np.ndarray:
-    """Return at most COMPONENTS coordinates for m points, given their distances to some of them, (m, landmarks)."""
+def judge_points(lengths: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> Verdict:
+    """Judge m points by their distances to some of them, (m, landmarks). Each stands for its weight in samples."""
     products = np.square(lengths / (lengths.max() or 1), dtype=np.float64)
     products -= products.mean(axis=0)
     products -= products.mean(axis=1, keepdims=True)
-    basis = np.random.default_rng(0).normal(size=(products.shape[1], COMPONENTS + 10))
-    basis = np.linalg.qr(products @ np.linalg.qr(products.T @ (products @ basis))[0])[0]
-    reduced = basis.T @ products
-    values, vectors = np.linalg.eigh(reduced @ reduced.T)
-    return basis @ vectors[:, -COMPONENTS:] * values[-COMPONENTS:].clip(min=0) ** 0.25
+    axes, values, _ = randomized_svd(products, COMPONENTS, n_iter=1, transpose=False, random_state=0)
+    points = axes * np.sqrt(values)  # classical scaling
+    if (groups == NEITHER).any():
+        weights = weights * _are_in_line(points[:, :SEEN_COMPONENTS], groups, weights)
+    return _find_valley(_discriminant(points, groups), groups, weights)
 
 
-def discriminant(points: np.ndarray, is_second: np.ndarray) -> np.ndarray:
-    """Return each point's place on the linear discriminant of other points, with the groups' means at ±0.5.
+def _are_in_line(points: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return whether each point lies among the clusters' own, when seen along the line between their means.
 
-    The points come group by group, and in random order within each.
+    What a selection left out of one dense piece does, and fills the valley. Another group off to the side does not.
     """
-    places, folds = np.empty(len(points)), np.arange(len(points)) % FOLDS
+    axis = points[groups == 1].mean(axis=0) - points[groups == 0].mean(axis=0)
+    seen, is_own = points - np.outer(points @ axis, axis) / (axis @ axis or 1), groups != NEITHER
+    near = KDTree(seen).query(seen, MATCHES + 1)[1][:, 1:]
+    shares = (weights * is_own)[near].sum(axis=1) / weights[near].sum(axis=1)
+    is_close = KDTree(seen[is_own]).query(seen)[0] <= BEND * np.linalg.norm(axis)
+    return is_close | (shares >= np.median(shares[is_own]) / 2)
+
+
+def _discriminant(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each point's place on the linear discriminant of other points, with the clusters' means at ±0.5."""
+    places, folds = np.empty(len(points)), np.random.default_rng(0).permutation(len(points)) % FOLDS
     for fold in range(FOLDS):
-        known, sides = points[folds != fold], is_second[folds != fold]
-        means = np.stack([known[~sides].mean(axis=0), known[sides].mean(axis=0)])
-        offsets = known - means[sides.astype(np.int64)]
+        first, second = (points[(folds != fold) & (groups == group)] for group in (0, 1))
+        start, end = first.mean(axis=0), second.mean(axis=0)
+        offsets = np.concatenate([first - start, second - end])
         scatter = offsets.T @ offsets
         ridge = SHRINKAGE * np.square(scatter).sum() / np.trace(scatter) if scatter.any() else 1
-        axis = np.linalg.solve(scatter + ridge * np.eye(len(scatter)), means[1] - means[0])
-        gap = (means[1] - means[0]) @ axis
-        places[folds == fold] = (points[folds == fold] - means.mean(axis=0)) @ axis / (gap or 1)
+        axis = np.linalg.solve(scatter + ridge * np.eye(len(scatter)), end - start)
+        axis /= (end - start) @ axis or 1
+        places[folds == fold] = (points[folds == fold] - (start + end) / 2) @ axis
     return places
 
 
-def find_valley(places: np.ndarray, is_second: np.ndarray, weights: np.ndarray) -> Valley:
-    """Slide a window along the line, and judge its lows between the two groups' means.
-
-    A point's weight is the number of samples that it stands for.
-    """
-    unit = max(1, 12**0.5 * min(places[is_second].std(), places[~is_second].std()))
+def _find_valley(places: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> Verdict:
+    """Slide a window along the line, and judge its lows between the clusters' means."""
+    first, second = places[groups == 0], places[groups == 1]
+    unit = max(1, 12**0.5 * min(first.std(), second.std()))
     centres = unit * np.arange(-60, 61) / 40
     inside = np.abs(places - centres[:, None]) <= unit * WINDOW / 2
     counts, variances = inside @ weights, inside @ weights**2
@@ -64,19 +72,13 @@ def find_valley(places: np.ndarray, is_second: np.ndarray, weights: np.ndarray) 
     left, right = np.array([(counts[: at + 1].argmax(), at + counts[at:].argmax()) for at in lows]).T
     peaks = np.where(counts[left] < counts[right], left, right)
     errors = np.sqrt(DEPTH**2 * variances[peaks] + variances[lows])
-    is_valley = DEPTH * counts[peaks] - counts[lows] > STANDARD_ERRORS * errors
-    beyond = places > centres[lows, None]
-    is_valley &= beyond[:, is_second].mean(axis=1) - beyond[:, ~is_second].mean(axis=1) > PARTED
-    ratios = counts[lows] / counts[peaks].clip(min=1)
+    parted = (second > centres[lows, None]).mean(axis=1) - (first > centres[lows, None]).mean(axis=1)
+    is_valley = (DEPTH * counts[peaks] - counts[lows] > STANDARD_ERRORS * errors) & (parted > PARTED)
     if is_valley.any():
-        best = np.where(is_valley, ratios, np.inf).argmin()
-        return Valley("separate", ratios[best], centres[lows[best]])
-    if (
-        counts[peaks] ** 2 <= STANDARD_ERRORS**2 * variances[peaks]
-    ).all():  # even an empty valley would not count
-        return Valley("too few", np.nan)
+        return "separate", (counts[lows[is_valley]] / counts[peaks[is_valley]]).min()
+    if (counts[peaks] ** 2 <= STANDARD_ERRORS**2 * variances[peaks]).all():
+        return TOO_FEW  # for even an empty valley to count
     # The lowest of many windows is low by chance, so report the middle third of the way against its ends.
-    middle, *ends = (
-        np.interp(at + np.linspace(-1, 1, 9) / 6, centres, counts).mean() for at in (0, -0.5, 0.5)
-    )
-    return Valley("joined", min(1, middle / max(1, min(ends))))
+    third = np.linspace(-1, 1, 9) / 6
+    middle, *ends = (np.interp(at + third, centres, counts).mean() for at in (0, -0.5, 0.5))
+    return "joined", min(1, middle / max(1, min(ends)))

@@ -1,57 +1,34 @@
-"""How faithful an embedding is. Each score is at most 1, and is computed on the device, in blocks.
+"""How faithful an embedding is. Each score is at most 1. Distances are computed on the device, in blocks."""
 
-All take `sample`, a number of samples to score in place of all, and `device`, as in `TorchTSNE`. Those samples are
-drawn at random with a fixed seed, so two embeddings of the same X are scored on the same ones. Pass the
-fit's `metric`, if it was not Euclidean.
-"""
-
-from typing import Any, Literal, overload
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import rankdata
 from torch import Tensor
 
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.context import make_context
-from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.batches import concatenated
-from torch_tsne.inputs.validation import as_input, as_matrix, like_input
-from torch_tsne.quality.distances import MetricName, PairwiseDistances, matches
-from torch_tsne.utils.isolation import isolate_torch_state
+from torch_tsne.inputs.validation import like_input
+from torch_tsne.quality.distances import MetricName, PairwiseDistances, matches, measuring
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, indices, take_rows, widest_float
 
 __all__ = ["label_accuracy", "neighbor_recall", "shepard_correlation", "trustworthiness"]
 
 
-def _prepare(
-    X: Any, Y: Any, k: int, metric: MetricName, sample: int | None, device: Any
-) -> tuple[PairwiseDistances, PairwiseDistances, Tensor]:
-    """Return the features, the embedding, and the samples to score in ascending order."""
-    check_parameters(k=k, metric=metric, sample=sample, device=device)
-    matrix, embedded = as_input(X, Metric(metric)), as_matrix(Y, "Y")
-    context = make_context(X if isinstance(X, Tensor) else Y, device)
-    on_map = PairwiseDistances(embedded, Metric(), context)
-    return PairwiseDistances(matrix, Metric(metric), context), on_map, _scored(on_map, len(matrix), k, sample)
-
-
-def _scored(Y: PairwiseDistances, count: int, k: int, sample: int | None) -> Tensor:
-    if count != len(Y):
-        raise ValueError(
-            f"Y has {len(Y)} samples, and what it is compared with has {count}. They must be the same samples."
-        )
-    if k >= count:
-        raise ValueError(f"k must be less than the number of samples, {count}. Got {k}.")
-    return Y.context.shuffled("quality", count, sample or count).sort().values
-
-
-def _check_per_sample(per_sample: Any) -> None:
+def _scored(samples: PairwiseDistances, k: int, sample: int | None, per_sample: Any = False) -> Tensor:
+    """Check the arguments, and return the samples to score in ascending order."""
+    check_parameters(k=k, sample=sample)
     if not isinstance(per_sample, (bool, np.bool_)):
         raise ValueError(f"per_sample must be True or False. Got {per_sample!r}.")
+    if k >= len(samples):
+        raise ValueError(f"k must be less than the number of samples, {len(samples)}. Got {k}.")
+    return samples.context.shuffled("quality", len(samples), sample or len(samples)).sort().values
 
 
 def _check_complete(X: PairwiseDistances, score: str) -> None:
-    if X.metric.is_precomputed and X.matrix.is_sparse:
+    if X.is_graph:
         raise ValueError(
             f"{score} ranks all distances, and X is a sparse graph. Pass the features or a dense matrix of "
             "distances, or use neighbor_recall."
@@ -64,28 +41,6 @@ def _shares(counts: Tensor, neighbors: Tensor, rows: Tensor, n: int) -> Tensor:
     return shares.new_full((n,), torch.nan).scatter_(0, rows, shares)
 
 
-@overload
-def neighbor_recall(
-    X: Any,
-    Y: Any,
-    k: int = ...,
-    *,
-    metric: MetricName = ...,
-    sample: int | None = ...,
-    per_sample: Literal[False] = ...,
-    device: Any = ...,
-) -> float: ...
-@overload
-def neighbor_recall(
-    X: Any,
-    Y: Any,
-    k: int = ...,
-    *,
-    metric: MetricName = ...,
-    sample: int | None = ...,
-    per_sample: bool,
-    device: Any = ...,
-) -> Any: ...
 def neighbor_recall(
     X: Any,
     Y: Any,
@@ -111,7 +66,7 @@ def neighbor_recall(
     metric : str or callable, default="euclidean"
         The distance in X, as in `TorchTSNE`.
     sample : int or None, default=None
-        Score only this many samples, drawn with a fixed seed, each against all the others.
+        Score only this many samples, each against all the others. They are the same ones in every call.
     per_sample : bool, default=False
         Return each sample's own share in place of the mean. A low one marks a point whose place is not to be trusted.
     device : "auto", str or torch.device, default="auto"
@@ -122,10 +77,9 @@ def neighbor_recall(
     float, or array of shape (n_samples,)
         The array is a tensor if X is one, and holds NaN for the samples that `sample` left out.
     """
-    _check_per_sample(per_sample)
     X = concatenated(X, verbose=False)
-    with isolate_torch_state():
-        features, embedding, rows = _prepare(X, Y, k, metric, sample, device)
+    with measuring(metric, device, X=X, Y=Y) as (features, embedding):
+        rows = _scored(features, k, sample, per_sample)
         true = features.nearest(rows, k + 1)
         kept = features.kept(rows, true, embedding.nearest(rows, k).indices).sum(dim=1)
         shares = _shares(kept, true.indices[:, :k], rows, len(features))
@@ -148,28 +102,16 @@ def trustworthiness(
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, n_features)
-        The features, as `fit` takes them.
-    Y : array or tensor of shape (n_samples, n_components)
-        Their embedding.
-    k : int, default=5
-        The number of neighbours.
-    metric : str or callable, default="euclidean"
-        The distance in X, as in `TorchTSNE`.
-    sample : int or None, default=None
-        Score only this many samples, drawn with a fixed seed, each against all the others.
-    device : "auto", str or torch.device, default="auto"
-        As in `TorchTSNE`.
+    X, Y, k, metric, sample, device
+        As in `neighbor_recall`, but k is 5 by default.
 
     Returns
     -------
     float
     """
-    X = concatenated(X, verbose=False)
-    with isolate_torch_state():
-        features, embedding, rows = _prepare(X, Y, k, metric, sample, device)
+    with measuring(metric, device, X=X, Y=Y) as (features, embedding):
+        rows, n = _scored(features, k, sample), len(features)
         _check_complete(features, "trustworthiness")
-        n = len(features)
         if 2 * k >= n:
             raise ValueError(f"k must be less than half the number of samples, {n}. Got {k}.")
         near = embedding.nearest(rows, k).indices
@@ -193,49 +135,35 @@ def shepard_correlation(
 
     Parameters
     ----------
-    X : array-like of shape (n_samples, n_features)
-        The features, as `fit` takes them.
-    Y : array or tensor of shape (n_samples, n_components)
-        Their embedding.
-    metric : str or callable, default="euclidean"
-        The distance in X, as in `TorchTSNE`.
+    X, Y, metric, device
+        As in `neighbor_recall`.
     sample : int or None, default=2000
         Use all pairs among this many samples. None takes all samples, at a cost that is quadratic in their number.
-    device : "auto", str or torch.device, default="auto"
-        As in `TorchTSNE`.
 
     Returns
     -------
     float
         From −1 to 1, or NaN if all distances in X or in Y are equal.
     """
-    X = concatenated(X, verbose=False)
-    with isolate_torch_state():
-        features, embedding, rows = _prepare(X, Y, 1, metric, sample, device)
+    with measuring(metric, device, X=X, Y=Y) as (features, embedding):
+        rows = _scored(features, 1, sample)
         _check_complete(features, "shepard_correlation")
         if sample is not None and sample < 3:
             raise ValueError(f"sample must be at least 3, for there to be distances to rank. Got {sample}.")
         what = f"Ranking the distances among {len(rows):,} samples"
-        require(32 * len(rows) ** 2, rows.device, what, "Pass sample=2000, which is precise to about 0.01.")
-        a, b = (_centred_ranks(_pair_distances(each.among(rows))) for each in (features, embedding))
-        return float(((a * b).sum() / (a.square().sum() * b.square().sum()).sqrt()).clamp(-1, 1))
+        require(32 * len(rows) ** 2, CPU, what, "Pass sample=2000, which is precise to about 0.01.")
+        ranks = [rankdata(_pair_distances(each.among(rows))) for each in (features, embedding)]
+        return float(np.corrcoef(*ranks)[0, 1]) if all(map(np.ptp, ranks)) else np.nan
 
 
-def _centred_ranks(values: Tensor) -> Tensor:
-    """Return the ranks, scaled to lie between −½ and ½. Equal values share their mean rank."""
-    _, places, counts = values.unique(return_inverse=True, return_counts=True)
-    doubled = 2 * counts.cumsum(0) - counts - len(values)
-    return take_rows(doubled.to(widest_float(values.device)) / (2 * len(values)), places)
-
-
-def _pair_distances(samples: PairwiseDistances) -> Tensor:
+def _pair_distances(samples: PairwiseDistances) -> np.ndarray:
     """Return a number that grows with the distance for each pair of samples i < j."""
     rows = indices(range(len(samples)), samples.context.device)
 
     def block(start: int, stop: int) -> Tensor:
-        return samples.to_all(rows[start:stop])[rows[start:stop, None] < rows]
+        return samples.to_all(rows[start:stop])[rows[start:stop, None] < rows].cpu()
 
-    return torch.cat(in_blocks(range(len(rows)), 48 * len(rows), rows.device, block))
+    return torch.cat(in_blocks(range(len(rows)), 48 * len(rows), rows.device, block)).numpy()
 
 
 def label_accuracy(
@@ -258,31 +186,23 @@ def label_accuracy(
         The embedding, or the features themselves.
     labels : array-like of shape (n_samples,)
         Each sample's class.
-    k : int, default=10
-        The number of neighbours.
-    metric : str or callable, default="euclidean"
-        The distance in Y, as in `TorchTSNE`.
-    sample : int or None, default=None
-        Score only this many samples, drawn with a fixed seed, each against all the others.
+    k, metric, sample, device
+        As in `neighbor_recall`, but the metric is that of Y.
     per_sample : bool, default=False
         Return for each sample the share of its neighbours that have its label. A low one marks a doubtful label.
-    device : "auto", str or torch.device, default="auto"
-        As in `TorchTSNE`.
 
     Returns
     -------
     float, or array of shape (n_samples,)
         The array is a tensor if Y is one, and holds NaN for the samples that `sample` left out.
     """
-    check_parameters(k=k, metric=metric, sample=sample, device=device)
-    _check_per_sample(per_sample)
-    with isolate_torch_state():
-        names = np.asarray(labels.detach().cpu().tolist() if isinstance(labels, Tensor) else labels)
-        if names.ndim != 1:
-            raise ValueError(f"labels must be 1-D, one for each sample, and has shape {names.shape}.")
-        matrix = as_matrix(Y, "Y") if metric == "euclidean" else as_input(Y, Metric(metric))
-        samples = PairwiseDistances(matrix, Metric(metric), make_context(Y, device))
-        rows = _scored(samples, len(names), k, sample)
+    names = np.asarray(labels.tolist() if isinstance(labels, Tensor) else labels)
+    with measuring(metric, device, **{"Y" if metric == "euclidean" else "X": Y}) as (samples,):
+        if names.shape != (len(samples),):
+            raise ValueError(
+                f"labels must be 1-D, one for each of {len(samples)} samples. Got {names.shape}."
+            )
+        rows = _scored(samples, k, sample, per_sample)
         _, inverse = np.unique(names.astype(str) if names.dtype == object else names, return_inverse=True)
         codes = torch.as_tensor(inverse, dtype=torch.int64, device=CPU).to(rows.device)
         near, own = samples.nearest(rows, k).indices, take_rows(codes, rows)

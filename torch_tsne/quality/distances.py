@@ -1,25 +1,28 @@
 """Distances between samples under any metric, and which of a sample's neighbours an embedding keeps."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
+from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.distances import checked_dense, checked_graph, entry_rows
-from torch_tsne.inputs.validation import as_input
+from torch_tsne.inputs.validation import as_input, as_matrix
 from torch_tsne.kernels.layouts import Nearest
-from torch_tsne.neighbors import find_neighbors, neighbors_of_new_rows
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.foreign import with_statistics
+from torch_tsne.neighbors.index import Index
 from torch_tsne.neighbors.sparse import SparseSpace
+from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, pairwise_norms, take_rows, widest_float
 
@@ -54,18 +57,17 @@ class PairwiseDistances:
     metric: Metric
     context: Context
 
-    @classmethod
-    def of(cls, X: Any, metric: MetricName, name: str = "X") -> "PairwiseDistances":
-        """Check X as `fit` does, and measure on the device that `fit` would choose."""
-        try:
-            return cls(as_input(X, Metric(metric)), Metric(metric), make_context(X))
-        except ValueError as error:
-            if name == "X":
-                raise
-            raise ValueError(f"{name} is not what a fit takes as X: {error}") from None
-
     def __len__(self) -> int:
         return len(self.matrix)
+
+    @property
+    def index(self) -> Index:
+        return Index(self.matrix, self.metric)
+
+    @property
+    def is_graph(self) -> bool:
+        """Whether only some distances are given."""
+        return self.metric.is_precomputed and self.matrix.is_sparse
 
     def among(self, rows: Tensor) -> "PairwiseDistances":
         """Return the distances among some of the samples."""
@@ -74,25 +76,16 @@ class PairwiseDistances:
         taken = self.matrix.take(rows)
         if self.metric.is_precomputed:
             columns = rows.to(taken.home) if isinstance(taken.source, Tensor) else rows.cpu().numpy()
-            return PairwiseDistances(Matrix(taken.source[:, columns]), self.metric, self.context)
-        return PairwiseDistances(taken, self._fixed_metric, self.context)
-
-    def search(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each sample's distances to its k nearest others, in some unit, and their rows, as a fit finds them."""
-        found = find_neighbors(
-            self.matrix, min(k, len(self) - 1), self.metric, "auto", self.context, (k / 2,)
-        )
-        others = found.order.outward(found.order.rows_at(found.indices.long()))
-        return found.order.outward(found.distances).cpu().numpy(), others.cpu().numpy()
+            return replace(self, matrix=Matrix(taken.source[:, columns]))
+        return replace(self, matrix=taken, metric=with_statistics(self.matrix, self.metric))
 
     def nearest(self, rows: Tensor, k: int) -> Nearest:
         """Return the k nearest other samples, exactly."""
         n = len(self)
         if len(rows) == n or self.metric.is_precomputed:
-            found = find_neighbors(self.matrix, min(k, n - 1), self.metric, "exact", self.context)
+            found = self.index.nearest(k, self.context, "exact")
             return padded_neighbors(take_rows(found.distances, rows), take_rows(found.indices, rows), rows, k)
-        queries = self.matrix.take(rows)
-        found = neighbors_of_new_rows(self.matrix, queries, min(k + 1, n), self.metric, self.context)
+        found = self.index.query(self.matrix.take(rows), min(k + 1, n), "exact", self.context)
         others = (found.indices == rows[:, None]).int().argsort(dim=1, stable=True)[:, :-1]
         return padded_neighbors(found.distances.gather(1, others), found.indices.gather(1, others), rows, k)
 
@@ -117,7 +110,7 @@ class PairwiseDistances:
     def kept(self, rows: Tensor, true: Nearest, on_map: Tensor) -> Tensor:
         """Return whether each of the k nearest is among those `on_map` (m, k). `true` holds the k + 1 nearest.
 
-        Which of the samples that tie with the k-th a search lists is chance, so any of them stands in for another.
+        Which of the samples that tie with the k-th a search lists is chance, so any of them counts for another.
         """
         listed = true.indices[:, :-1]
         kept = matches(listed, on_map) > 0
@@ -127,21 +120,11 @@ class PairwiseDistances:
             return kept
         listed, on_map, direct = (take_rows(each, tied) for each in (listed, on_map, kept))
         own, drawn = self.to_some(take_rows(rows, tied), torch.cat([listed, on_map], dim=1)).chunk(2, dim=1)
-        edge = own.amax(dim=1, keepdim=True)
-        stand_ins = ((self.below(drawn) <= edge) & (matches(on_map, listed) == 0)).sum(dim=1, keepdim=True)
-        vacant = ~direct & (own >= self.below(edge))
-        kept[tied] = direct | (vacant & (vacant.long().cumsum(dim=1) <= stand_ins))
+        kth = own.amax(dim=1, keepdim=True)
+        substitutes = ((self.below(drawn) <= kth) & (matches(on_map, listed) == 0)).sum(dim=1, keepdim=True)
+        is_missed = ~direct & (own >= self.below(kth))
+        kept[tied] = direct | (is_missed & (is_missed.long().cumsum(dim=1) <= substitutes))
         return kept
-
-    @cached_property
-    def graph(self) -> sp.csr_array:
-        """Sparse precomputed distances, completed as a fit completes them."""
-        return checked_graph(self.matrix, True)
-
-    @cached_property
-    def _fixed_metric(self) -> Metric:
-        """The metric with the variances of all samples, if it uses any, so that a subset keeps its distances."""
-        return with_statistics(self.matrix, self.metric)
 
     @cached_property
     def _points(self) -> Tensor:
@@ -152,7 +135,7 @@ class PairwiseDistances:
         """The function from rows to their distances to all samples, or numbers that grow with them, shape (m, n)."""
         matrix, metric, context = self.matrix, self.metric, self.context
         if metric.is_precomputed:
-            return self._from_graph if matrix.is_sparse else _from_dense(matrix, context.device)
+            return _given(matrix, context.device)
         if not metric.builtin:
             return self._searched
         if matrix.is_sparse:
@@ -172,24 +155,40 @@ class PairwiseDistances:
 
     def _searched(self, rows: Tensor) -> Tensor:
         """A search for all samples serves the metrics that the device does not compute."""
-        queries = self.matrix.take(rows)
-        found = neighbors_of_new_rows(self.matrix, queries, len(self), self.metric, self.context)
+        found = self.index.query(self.matrix.take(rows), len(self), "exact", self.context)
         places = torch.where(found.distances.isinf(), len(self), found.indices.long())
         distances = found.distances.new_full((len(rows), len(self) + 1), torch.inf)
         return distances.scatter_(1, places, found.distances)[:, :-1]
 
-    def _from_graph(self, rows: Tensor) -> Tensor:
-        links = self.graph[rows.cpu().numpy()]
-        distances = np.full(links.shape, np.inf)
-        distances[entry_rows(links), links.indices] = links.data
-        return _on(self.context.device, torch.from_numpy(distances))
 
-
-def _from_dense(matrix: Matrix, device: torch.device) -> Callable[[Tensor], Tensor]:
+def _given(matrix: Matrix, device: torch.device) -> Callable[[Tensor], Tensor]:
     """Return the function that reads rows of precomputed distances, completed as a fit completes them."""
-    dense = checked_dense(matrix, True)
-    return lambda rows: _on(device, torch.cat([dense.read(slice(i, i + 1), CPU) for i in rows.tolist()]))
+    checked: Any = checked_graph(matrix, True) if matrix.is_sparse else checked_dense(matrix, True)
+
+    def read(rows: Tensor) -> Tensor:
+        if matrix.is_sparse:
+            links = checked[rows.cpu().numpy()]
+            distances = torch.from_numpy(np.full(links.shape, np.inf))
+            distances.numpy()[entry_rows(links), links.indices] = links.data
+        else:
+            distances = torch.cat([checked.read(slice(i, i + 1), CPU) for i in rows.tolist()])
+        return distances.clamp(min=0).to(widest_float(device)).to(device)
+
+    return read
 
 
-def _on(device: torch.device, distances: Tensor) -> Tensor:
-    return distances.clamp(min=0).to(widest_float(device)).to(device)
+@contextmanager
+def measuring(metric: MetricName, device: Any = "auto", **inputs: Any) -> Iterator[list[PairwiseDistances]]:
+    """Check named inputs of the same samples as `fit` does, and yield their distances. Y is always Euclidean."""
+    check_parameters(metric=metric, device=device)
+    inputs, found = {name: concatenated(X, verbose=False) for name, X in inputs.items()}, []
+    with isolate_torch_state():
+        context = make_context(next((X for X in inputs.values() if isinstance(X, Tensor)), None), device)
+        for name, X in inputs.items():
+            own = Metric("euclidean" if name == "Y" else metric)
+            matrix = as_input(X, own) if own.is_precomputed else as_matrix(X, name, allow_nan=own.allows_nan)
+            found.append(PairwiseDistances(matrix, own, context))
+        if len(set(map(len, found))) > 1:
+            counts = [f"{name} has {len(X)} samples" for name, X in zip(inputs, found, strict=True)]
+            raise ValueError(f"{counts[1]}, and {counts[0]}. They must be the same samples.")
+        yield found
