@@ -1,15 +1,16 @@
 """A caller's clusters, selections and columns as numbers."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from datetime import date, timedelta, timezone
 from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torch_tsne.inputs.containers import shape_of
+from torch_tsne.inputs.containers import column_names, shape_of
 from torch_tsne.inputs.targets import read_targets
 
 MISSING = ("", "None", "nan", "NaN", "NaT", "<NA>")  # as text, which spares importing pandas
@@ -50,10 +51,28 @@ def read_selection(selection: Any, name: str, n: int) -> np.ndarray:
     )
 
 
+def as_array(values: Any) -> np.ndarray:
+    """Return a tensor, a list or a table's column as an array, with None for masked cells."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if isinstance(values, (list, tuple)):  # as objects, or NumPy would turn a NaN among text into "nan"
+        return np.array([each.tolist() if isinstance(each, Tensor) else each for each in values], object)
+    return np.array(values.tolist(), object) if np.ma.is_masked(values) else np.asarray(values)
+
+
+def named_columns(table: Any) -> list[tuple[Any, Any]]:
+    """Return the names and cells of the columns of a DataFrame, an Arrow table, a record array or a dict."""
+    table = table.with_format("arrow")[:] if hasattr(table, "with_format") else table  # Hugging Face's
+    if isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 2):
+        return list(table.items())
+    names = column_names(table) or getattr(getattr(table, "dtype", None), "names", None)
+    return [(name, table[name]) for name in names or ()]
+
+
 def read_column(given: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return whether each sample has a value, and those values: as numbers, as times, or else as text."""
-    cells = given.tolist() if isinstance(given, Tensor) or np.ma.is_masked(given) else given
-    cells = np.array(cells, dtype=object) if isinstance(cells, (list, tuple)) else np.asarray(cells)
+    cells = as_array(given)
     is_typed = cells.dtype.kind in "biufMm"
     known = np.isfinite(cells) if is_typed else np.array([str(each).strip() not in MISSING for each in cells])
     cells = cells[known]

@@ -1,17 +1,17 @@
 """The columns that set a selection apart, by the area under their ROC curves."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from itertools import chain, islice
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.inputs.batches import concatenated
-from torch_tsne.inputs.containers import column_names, shape_of
+from torch_tsne.inputs.containers import shape_of
 from torch_tsne.inputs.validation import as_matrix, feature_names
-from torch_tsne.inspection.columns import read_column, read_selection
+from torch_tsne.inspection.columns import as_array, named_columns, read_column, read_selection
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn
@@ -49,7 +49,7 @@ def explain(table: Any, selection: Any, against: Any = None, top: int | None = 1
     if top is not None and (not isinstance(top, (int, np.integer)) or top < 1):
         raise ValueError(f"top must be an integer of at least 1, or None. Got {top!r}.")
     table = concatenated(table, verbose=False)
-    columns = _named_columns(table)
+    columns = _columns(table)
     matrix = None if columns else as_matrix(table, "table", finite=False)
     n = len(columns[0][1] if matrix is None else matrix)
     inside = read_selection(selection, "selection", n)
@@ -63,31 +63,26 @@ def explain(table: Any, selection: Any, against: Any = None, top: int | None = 1
         )
     # Of two equally strong columns, such as a category's two values, the one that is high inside comes first.
     scores = sorted(found, key=lambda score: (-round(abs(score[1] - 0.5), 12), score[1] < 0.5))[:top]
-    return {field: _as_array([score[place] for score in scores]) for place, field in enumerate(FIELDS)}
+    return {field: _as_field([score[place] for score in scores]) for place, field in enumerate(FIELDS)}
 
 
-def _as_array(values: list[Any]) -> np.ndarray:
+def _as_field(values: list[Any]) -> np.ndarray:
     are_numbers = all(isinstance(value, (int, float)) for value in values)
     return np.array(values) if are_numbers else np.fromiter(values, object, len(values))
 
 
-def _named_columns(table: Any) -> list[tuple[Any, Any]]:
+def _columns(table: Any) -> list[tuple[Any, Any]]:
     """Return a table's columns with their names, or none if it is a matrix of numbers."""
-    table = table.with_format("arrow")[:] if hasattr(table, "with_format") else table  # Hugging Face's
-    if isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 2):
-        columns = [] if hasattr(table, "sparse") else list(table.items())
-    elif names := column_names(table) or getattr(getattr(table, "dtype", None), "names", None):
-        columns = [(name, table[name]) for name in names]
-    else:
-        is_text = isinstance(table, np.ndarray) and table.dtype.kind in "OU" and table.ndim == 2
-        columns = list(enumerate(table.T)) if is_text else []
+    if isinstance(table, np.ndarray) and table.dtype.kind in "OU" and table.ndim == 2:
+        return list(enumerate(table.T))
+    columns = [] if hasattr(table, "sparse") else named_columns(table)
     if len(lengths := {len(cells) for _, cells in columns}) > 1:
         raise ValueError(f"table needs columns of one length, and their lengths are {sorted(lengths)}.")
     return [] if len(columns) == 1 and _holds_vectors(columns[0][1]) else columns
 
 
 def _holds_vectors(cells: Any) -> bool:
-    return any(shape_of(cell) or hasattr(cell, "values") for cell in islice(cells, 10))  # or Arrow's lists
+    return any(map(shape_of, as_array(cells)[:10]))
 
 
 def _column_scores(name: Any, cells: Any, inside: np.ndarray, outside: np.ndarray) -> Scores:
