@@ -147,7 +147,9 @@ def _ranked_as(column: Column) -> str:
     """Return how `inspection.explain` reads a column, judged by some cells. A few whole numbers are still numbers."""
     some = column.cells[sample_rows(len(column.cells), 1_000)]
     return (
-        "numbers" if not column.categories and inspected.Column.of(some).categories is None else "categories"
+        "numbers"
+        if not column.categories and inspected.read_column(some)[1].dtype != object
+        else "categories"
     )
 
 
