@@ -51,10 +51,7 @@ def _table(lines: list[dict[str, str]]) -> str:
 
 def run_benchmark(devices: Iterable[torch.device]) -> list[str]:
     """Print the table, and return the faults of the fits that are missing from it."""
-    print(
-        f"\nSeconds for default fits of synthetic features, and to transform {NEW_SAMPLES:,} samples:\n",
-        flush=True,
-    )
+    print(f"\nSeconds to fit synthetic features, and to transform {NEW_SAMPLES:,} samples:\n", flush=True)
     lines, faults = [], []
     for device in devices:
         for n, d in SHAPES if device.type == "cpu" else ACCELERATOR_SHAPES:

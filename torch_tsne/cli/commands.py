@@ -137,12 +137,10 @@ def sweep(plot: str | None, **flags: Any) -> None:
     if not grid and "perplexity" in given:
         raise click.UsageError("Nothing to sweep. Give a flag several values, as in --perplexity 5,30,100.")
     flags |= {name: values[0] for name, values in given.items() if name not in grid}
+    outputs = Outputs(plot=plot or unused_name(flags["path"][0], "_sweep.png"), plot_suffixes=PICTURES)
     from torch_tsne.cli import jobs
 
-    jobs.sweep(
-        jobs.Job.of(flags, _figure(plot or unused_name(flags["path"][0], "_sweep.png"))),
-        grid or {"perplexity": _DEFAULT_SWEEP},
-    )
+    jobs.sweep(jobs.Job.of(flags, outputs), grid or {"perplexity": _DEFAULT_SWEEP})
 
 
 @torch_tsne.command()
@@ -158,9 +156,10 @@ def compare(plot: str | None, **flags: Any) -> None:
     """
     if flags["metric"] == "precomputed":
         raise click.UsageError("PCA needs features, so compare cannot take --metric precomputed.")
+    outputs = Outputs(plot=plot or unused_name(flags["path"][0], "_compare.png"), plot_suffixes=PICTURES)
     from torch_tsne.cli import jobs
 
-    jobs.compare(jobs.Job.of(flags, _figure(plot or unused_name(flags["path"][0], "_compare.png"))))
+    jobs.compare(jobs.Job.of(flags, outputs))
 
 
 @torch_tsne.command()
@@ -192,7 +191,3 @@ def compile_kernels(n_components: list[int]) -> None:
     from torch_tsne.cli.compile import run_compile
 
     run_compile(n_components)
-
-
-def _figure(plot: str) -> Outputs:
-    return Outputs(plot=plot, plot_suffixes=PICTURES)

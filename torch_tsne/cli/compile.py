@@ -35,14 +35,11 @@ def run_compile(dimensions: Iterable[int]) -> None:
     started = time.perf_counter()
     with warnings.catch_warnings(), announcing(True, set(), file=sys.stdout):
         if (folder := cpu_cache_folder()) is None:
-            raise OSError(
-                "No folder can keep the compiled kernels. Set NUMBA_CACHE_DIR to one that you can write."
-            )
+            raise OSError("No folder can keep the compiled kernels. Set NUMBA_CACHE_DIR to a writable one.")
         warnings.simplefilter("ignore")  # they would be about these fits, which are too short to be good
         for each in dimensions:
             for n, features in SHAPES:
                 _exercise(n, features, each)
-        TorchTSNE(max_iter=ITERATIONS, device="cpu", backend="numba").fit(
-            scipy.sparse.csr_array(synthetic_features(*SHAPES[0]))
-        )
+        sparse = scipy.sparse.csr_array(synthetic_features(*SHAPES[0]))
+        TorchTSNE(max_iter=ITERATIONS, device="cpu", backend="numba").fit(sparse)
     print(f"The CPU kernels are ready after {time.perf_counter() - started:.0f} s, in {folder}")

@@ -26,7 +26,7 @@ TRITON_CARDS = (7, 5)  # from this compute capability on, an installed Triton is
 GRADIENT_TOLERANCE = 1e-3
 SAMPLES, CLUSTERS, ITERATIONS = 600, 6, 250
 SEARCHED_SHAPE = (3_000, 128)  # enough samples for several cells, and enough features for rounded products
-MOST_MISPLACED = {"exact": 1e-3, "approximate": 0.1}  # the share of P that may be off the CPU's exact one
+MOST_MISPLACED = {"exact": 1e-3, "approximate": 0.1}  # the share of P that may differ from the CPU's exact P
 LEAST_ACCURACY = 0.97
 MOST_FORCE_ERROR = 0.05
 
@@ -36,11 +36,8 @@ Check = Callable[[], str]  # returns what it found, or raises
 def run_doctor(benchmark: bool = False) -> int:
     """Print versions and devices, check each device, time those that pass if asked, and return the exit code."""
     print(f"torch-tsne {__version__}, Python {platform.python_version()}, {platform.platform()}")
-    print(
-        f"torch {torch.__version__}",
-        *(f"{name} {_version(name) or 'missing'}" for name in LIBRARIES),
-        sep=", ",
-    )
+    versions = (f"{name} {_version(name) or 'missing'}" for name in LIBRARIES)
+    print(f"torch {torch.__version__}", *versions, sep=", ")
     if not torch.cuda.is_available():
         print(f"No CUDA: {why_missing(torch.device('cuda'))}.")
     failures, sound = [], []
@@ -72,24 +69,19 @@ def _devices() -> list[torch.device]:
 
 
 def _faults(device: torch.device) -> Iterator[str]:
+    """Run the checks, print a line for each, and yield their faults."""
     for name, check in _checks(device):
-        if fault := _run(name, check, device):
-            yield f"{device}, {name}: {fault}"
+        started, verdict = time.perf_counter(), "ok"
+        try:
+            finding = check()
+            synchronize(device)
+        except Exception as error:  # finding these is the point
+            verdict, finding = "FAILED", f"{type(error).__name__}: {error}"
+        print(f"  {verdict:<7}{name:<26}{time.perf_counter() - started:6.2f} s  {finding}", flush=True)
+        if verdict != "ok":
+            yield f"{device}, {name}: {finding}"
             if name == "device":  # every other check would only repeat this
                 return
-
-
-def _run(name: str, check: Check, device: torch.device) -> str | None:
-    """Print a check's line, and return its fault if it has one."""
-    started, fault = time.perf_counter(), None
-    try:
-        finding = check()
-        synchronize(device)
-    except Exception as error:  # finding these is the point
-        finding = fault = f"{type(error).__name__}: {error}"
-    seconds = time.perf_counter() - started
-    print(f"  {'FAILED' if fault else 'ok':<7}{name:<26}{seconds:6.2f} s  {finding}", flush=True)
-    return fault
 
 
 def _checks(device: torch.device) -> Iterator[tuple[str, Check]]:
@@ -158,7 +150,7 @@ def _search(device: torch.device, search: str) -> str:
     X = synthetic_features(*SEARCHED_SHAPE)
     found = joint_probabilities(X, neighbors=search, device=device, backend=_backend_name(device)).to_scipy()
     misplaced = abs(found - _exact_affinities()).sum() / 2
-    return _at_most("share of P off the CPU's exact one", misplaced, MOST_MISPLACED[search])
+    return _at_most("share of P that differs from the CPU's", misplaced, MOST_MISPLACED[search])
 
 
 @cache
@@ -178,9 +170,8 @@ def _gradient(device: torch.device, method: str, d: int) -> str:
 
 
 def _model(device: torch.device, method: str) -> TorchTSNE:
-    return TorchTSNE(
-        method=method, max_iter=ITERATIONS, device=device, backend=_backend_name(device), random_state=0
-    )
+    backend = _backend_name(device)
+    return TorchTSNE(method=method, max_iter=ITERATIONS, device=device, backend=backend, random_state=0)
 
 
 def _transform(device: torch.device) -> str:

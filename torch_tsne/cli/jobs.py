@@ -4,22 +4,21 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import click
 import numpy as np
 
-from torch_tsne.cli.guidance import read_anchors, target_of
 from torch_tsne.cli.models import SavedModel
 from torch_tsne.cli.outputs import PAGES, TABLES, Outputs, check_outputs, suffix
-from torch_tsne.cli.preparation import Preparation, settle_missing, warn_if_one_column_decides
+from torch_tsne.cli.preparation import Preparation, read_anchors, settle_missing, target_of, warn_of_scales
 from torch_tsne.cli.reading import Dataset, Source, read
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.files import STDIN, find_files, names_beside
 from torch_tsne.cli.reading.formats.arrays import to_numpy
 from torch_tsne.cli.reading.names import BUILT_IN, counted
-from torch_tsne.cli.writing import check_plot, with_column, write_coordinates, write_figure, write_plot
+from torch_tsne.cli.writing import check_plot, write_coordinates, write_figure, write_plot
 from torch_tsne.utils.progress import announcing, clock
 from torch_tsne.utils.warnings import warn
 
@@ -49,9 +48,7 @@ class Job:
         """Sort the flags into a job, and check them and the outputs before any data is read."""
         flags["path"], flags["more_paths"] = flags["path"][0], flags["path"][1:]
         source = Source(**{each.name: flags.pop(each.name) for each in fields(Source) if each.name in flags})
-        own = {
-            name: flags.pop(name, None) for name in ("missing", "standardize", "title", "quiet", "anchors")
-        }
+        own = {key: flags.pop(key, None) for key in ("missing", "standardize", "title", "quiet", "anchors")}
         if (outputs.plot or outputs.animation) and (flags.get("n_components") or 2) > 3:
             raise click.UsageError(f"A picture has 1, 2 or 3 dimensions, not {flags['n_components']}.")
         if source.images is not None and not outputs.plot:
@@ -86,8 +83,7 @@ def embed(job: Job) -> None:
     """Fit an embedding and write it."""
     data, preparation = _load(job)
     dimensions = job.parameters.get("n_components", 2)
-    if job.outputs.plot:
-        check_plot(job.outputs.plot, data, dimensions)
+    check_plot(job.outputs.plot, data, dimensions)
     anchors = None if job.anchors is None else read_anchors(job.anchors, data, dimensions)
     from torch_tsne import TorchTSNE
     from torch_tsne.inspection.gaps import NEIGHBORS
@@ -107,10 +103,9 @@ def embed(job: Job) -> None:
         job.say(f"The labels were taken as {model.target_type_}; --target-type changes that.")
 
     # Results before pictures: if drawing fails, the fit is not lost.
-    if job.outputs.coordinates:
-        write_coordinates(job.outputs.coordinates, Y, data)
+    write_coordinates(job.outputs.coordinates, Y, data)
     if job.outputs.model:
-        SavedModel.of(model, preparation).save(job.outputs.model, data)
+        SavedModel(model, {"preparation": preparation and asdict(preparation)}).save(job.outputs.model, data)
     X = _if_searchable(data.X)
     if job.outputs.plot:
         write_plot(job.outputs.plot, Y, data, job.title, model=None if X is None else model)
@@ -130,9 +125,8 @@ def transform(job: Job, path: str) -> None:
         start = clock()
         Y = np.asarray(saved.estimator.transform(data.X))
         seconds = clock() - start
-        data = with_column(data, "novelty", _novelty(job, saved, data))
-    if job.outputs.coordinates:
-        write_coordinates(job.outputs.coordinates, Y, data)
+        data = data.with_column("novelty", _novelty(job, saved, data))
+    write_coordinates(job.outputs.coordinates, Y, data)
     if job.outputs.plot:
         write_plot(job.outputs.plot, Y, data, job.title, saved=to_numpy(saved.estimator.embedding_))
     job.close(f"Placed {counted(len(Y), 'sample')} in {seconds:.1f} s")
@@ -144,14 +138,13 @@ def update(job: Job, path: str, destination: str) -> None:
     model, n_old = saved.estimator, len(saved.estimator.embedding_)
     with _new_samples(job, saved) as new:
         data = saved.followed_by(new)
-        data = with_column(data, "added", ["old"] * n_old + ["new"] * len(new.places))
-        data = with_column(data, "novelty", [""] * n_old + _novelty(job, saved, new))
+        data = data.with_column("added", ["old"] * n_old + ["new"] * len(new.places))
+        data = data.with_column("novelty", [""] * n_old + _novelty(job, saved, new))
         start = clock()
         model.update(new.X, target_of(new.labels))
         seconds = clock() - start
     Y = to_numpy(model.embedding_)
-    if job.outputs.coordinates:
-        write_coordinates(job.outputs.coordinates, Y, data)
+    write_coordinates(job.outputs.coordinates, Y, data)
     if job.outputs.plot:
         labels = np.array([None] * n_old + ["new"] * len(new.places)) if data.labels is None else data.labels
         write_plot(job.outputs.plot, Y, replace(data, labels=labels), job.title)
@@ -167,8 +160,7 @@ def _new_samples(job: Job, saved: SavedModel) -> Iterator[Dataset]:
         raise ValueError(f"A picture has 1, 2 or 3 dimensions, and the model has {model.n_components}.")
     with _warnings_unless_it_fails():
         data, lines = saved.read(job.source, job.missing)
-        if job.outputs.plot:
-            check_plot(job.outputs.plot, data, model.n_components)
+        check_plot(job.outputs.plot, data, model.n_components)
     job.say(*lines)
     before = {name: getattr(model, name) for name in job.parameters}
     model.set_params(**job.parameters)
@@ -225,7 +217,7 @@ def _load(job: Job, is_guided: bool = False) -> tuple[Dataset, Preparation | Non
             raw = data.X if suffix(job.outputs.plot or "") in PAGES else None
             data = replace(data, X=preparation.apply(data.X, fill=job.missing == "mean"), raw=raw)
         if not job.standardize and metric != "precomputed":
-            warn_if_one_column_decides(data)
+            warn_of_scales(data)
     job.say(*original.describe(), *notes)
     return data, preparation
 

@@ -1,7 +1,7 @@
 """A saved model, with what the command keeps beside it: how its samples were prepared, and what they are called."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,6 @@ class SavedModel:
         from torch_tsne import TorchTSNE, storage
 
         return cls(TorchTSNE.load(path), storage.read_extras(path))
-
-    @classmethod
-    def of(cls, estimator: Any, preparation: Preparation | None) -> "SavedModel":
-        """Wrap an estimator that was fitted on samples with this preparation."""
-        return cls(estimator, {"preparation": preparation and asdict(preparation)})
 
     def save(self, path: str, data: Dataset) -> None:
         """Write the file atomically. `data` has a row for each sample of the embedding."""
@@ -97,12 +92,7 @@ class SavedModel:
                 warn(
                     f"The model has {counted(len(again), 'sample')} with these ids already: {listing(again)}."
                 )
-        return Dataset(
-            None,
-            carried,
-            places=np.arange(n_old + n_new),
-            id_name=id_name,
-            label_name=label_name,
-            labels=None if label_name is None else joined(old.get("labels"), new.labels, None),
-            images=None if new.images is None else joined(None, new.images, None),
-        )
+        labels = None if label_name is None else joined(old.get("labels"), new.labels, None)
+        images = None if new.images is None else joined(None, new.images, None)
+        rows = np.arange(n_old + n_new)
+        return Dataset(None, carried, (), labels, images, places=rows, id_name=id_name, label_name=label_name)

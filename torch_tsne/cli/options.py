@@ -3,6 +3,7 @@
 import codecs
 import math
 from collections.abc import Callable, Collection
+from functools import reduce
 from typing import Any
 
 import click
@@ -43,13 +44,7 @@ class Several(click.ParamType):
 
 def together(*decorators: Decorator) -> Decorator:
     """Apply decorators so that their flags are listed in this order."""
-
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
+    return lambda command: reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
 
 
 def _delimiter(_: click.Context, __: click.Parameter, value: str | None) -> str | None:

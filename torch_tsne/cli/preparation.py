@@ -1,14 +1,18 @@
-"""Missing values and standardisation: learnt from the first file, and repeated on later ones."""
+"""From a `Dataset` to what a fit takes: missing values settled, features standardised, labels and anchors."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.reading import Dataset
+from torch_tsne.cli.reading import Dataset, Source, read
 from torch_tsne.cli.reading.budget import reserve
-from torch_tsne.cli.reading.names import FILE, counted
+from torch_tsne.cli.reading.content import Content
+from torch_tsne.cli.reading.files import FILE
+from torch_tsne.cli.reading.names import INDEX, counted, find
+from torch_tsne.cli.writing import as_text
 from torch_tsne.utils.warnings import warn
 
 _BLOCK_VALUES = 2**22  # a memory-mapped input is visited in blocks of this size
@@ -76,7 +80,7 @@ def settle_missing(
     if rows.size:
         raise ValueError(
             f"The input has {counted(counts.sum(), 'infinite value')}, the first at "
-            f"{_place(data, rows[0], columns[0])}. Correct or remove them."
+            f"{data.place(rows[0])}, {data.column(columns[0])}. Correct or remove them."
         )
     rows, columns, counts = _find(data.X, np.isnan)
     if not rows.size or (missing is None and metric == "nan_euclidean"):
@@ -85,7 +89,7 @@ def settle_missing(
     if missing is None:
         raise ValueError(
             f"The input has {values} in {len(rows):,} of {counted(n, 'sample')}, the first at "
-            f"{_place(data, rows[0], columns[0])}. Pass --missing drop|mean to drop or fill them."
+            f"{data.place(rows[0])}, {data.column(columns[0])}. Pass --missing drop|mean to drop or fill them."
         )
     if missing == "mean":
         if counts.max() == n and not has_means:
@@ -100,11 +104,11 @@ def settle_missing(
         where = {} if data.files is None else {FILE: data.files}
         where[f"input_{data.unit}"] = data.places.astype(str).astype(object)
         data = replace(data, carried=where | data.carried)
-    note = f"Dropped {counted(len(rows), 'sample')} with missing values, the first at {_place(data, rows[0])}"
+    note = f"Dropped {counted(len(rows), 'sample')} with missing values, the first at {data.place(rows[0])}"
     return data.take(np.setdiff1d(np.arange(n), rows)), [note]
 
 
-def warn_if_one_column_decides(data: Dataset) -> None:
+def warn_of_scales(data: Dataset) -> None:
     """Of columns in different units, the widest alone decides the distances."""
     if len(data.features) < 2 or data.X.shape[1] < 3 or not isinstance(data.X, np.ndarray):
         return
@@ -116,8 +120,36 @@ def warn_if_one_column_decides(data: Dataset) -> None:
         warn(f"The {column} has {share:.0%} of the variance, so it decides the embedding. Try --standardize.")
 
 
-def _place(data: Dataset, row: int, column: int | None = None) -> str:
-    return data.place(row) + ("" if column is None else f", {data.column(column)}")
+def target_of(labels: Any) -> Any:
+    """Return labels as the estimator's y, where an empty cell is unlabelled."""
+    if getattr(labels, "dtype", None) != np.dtype(object):
+        return labels
+    return np.array([None if label == "" else label for label in labels], dtype=object)
+
+
+def read_anchors(path: str, data: Dataset, dimensions: int) -> np.ndarray:
+    """Return each sample's place in a file that -o wrote: by id if both have ids, else row by row. NaN is free."""
+    is_table = Content.of(path).format != "npy"
+    places = read(Source(path, columns=("tsne_*",) if is_table else (), model_width=dimensions))
+    if places.X.shape[1] != dimensions:
+        raise ValueError(f"{path} has {counted(places.X.shape[1], 'dimension')}, and the map {dimensions}.")
+    name = find(data.id_name, list(places.carried)) if data.id_name else None
+    if data.ids is None or name is None or (name == INDEX and all(map(str.isdecimal, data.ids))):
+        if len(places.X) != len(data.places):
+            raise ValueError(
+                f"{path} has {counted(len(places.X), 'row')}, the input has {len(data.places):,}, and they share no "
+                "column of ids. Give a row for each sample, and leave its cells empty if it is free."
+            )
+        return np.array(places.X)
+    ids = places.carried[name]
+    row_of = {each: row for row, each in enumerate(ids) if each}
+    rows = np.array([row_of.get(each, row_of.get(as_text(each), -1)) for each in data.ids])
+    if (rows < 0).all():
+        raise ValueError(f"Column {name!r} of {path} has none of the input's ids, such as {data.ids[0]!r}.")
+    times = Counter(ids)
+    if twice := [ids[row] for row in rows if row >= 0 and times[ids[row]] > 1]:
+        raise ValueError(f"The id {twice[0]!r} has several rows in {path}. Keep one, or use another --id.")
+    return np.where(rows[:, None] >= 0, places.X[rows], np.nan)
 
 
 def _blocks(X: Any) -> Iterator[tuple[int, Any]]:

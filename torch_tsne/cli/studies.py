@@ -1,6 +1,8 @@
 """The figures behind `sweep` and `compare`."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -11,18 +13,22 @@ from sklearn.manifold import Isomap
 from sklearn.metrics import pairwise_distances
 
 from torch_tsne import TorchTSNE, plot, quality
-from torch_tsne.cli.guidance import target_of
-from torch_tsne.cli.sweeping import fit_each
+from torch_tsne.cli.preparation import target_of
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.context import make_context
+from torch_tsne.core.context import context_for, make_context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
-from torch_tsne.inputs.validation import as_matrix
+from torch_tsne.core.params import TSNEParams, parameters_of
+from torch_tsne.core.threads import resolve_threads
+from torch_tsne.inputs.validation import as_input, as_matrix
+from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.pca import fit_projection
+from torch_tsne.plan import make_plan
 from torch_tsne.plot.arrays import sample_rows, to_numpy
 from torch_tsne.plot.labels import Labels, read_labels
 from torch_tsne.plot.maps import draw_panels
+from torch_tsne.utils.isolation import isolate_torch_state
 
 SAMPLE_ROWS = 3_000  # Isomap and trustworthiness are quadratic; this many samples take a few seconds
 NEIGHBORS = 10  # in Isomap's graph and in every quality score
@@ -42,11 +48,8 @@ def sweep_figure(X: Any, labels: Any, grid: dict[str, list[Any]], parameters: di
         shared["random_state"] = int(np.random.default_rng().integers(2**31))
     settings = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     models = [TorchTSNE(**shared).set_params(**setting) for setting in settings]
-    fit_each(X, models, target_of(labels))
-    titles = [
-        "\n".join([*(_describe(*item) for item in setting.items()), f"KL {model.kl_divergence_:.2f}"])
-        for setting, model in zip(settings, models, strict=True)
-    ]
+    _fit_each(X, models, target_of(labels))
+    titles = [_title(setting, model) for setting, model in zip(settings, models, strict=True)]
     columns = len(list(grid.values())[1]) if len(grid) == 2 else None
     return plot.grid([model.embedding_ for model in models], titles, labels, columns=columns)
 
@@ -86,6 +89,21 @@ def compare_figure(
         remark = f"Isomap shows, and all are scored on, a random {len(rows):,} of {len(matrix):,} samples."
         figure.supxlabel(remark, fontsize=9, color="0.4")
     return figure, scores
+
+
+def _fit_each(X: Any, estimators: Sequence[TorchTSNE], y: Any = None) -> None:
+    """Fit a sweep's estimators to X. They share one PCA, and one search for the most neighbours that any needs."""
+    params = max(
+        (TSNEParams.checked(**parameters_of(each)) for each in estimators),
+        key=lambda each: (each.method == "exact", np.max(each.perplexity)),
+    )
+    with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
+        context, matrix = context_for(X, params), as_input(X, params.metric)
+        plan = make_plan(params, matrix, context)
+        index = build_index(matrix, plan, context)
+        index = replace(index.private(context), known=index.neighbors(plan.search, context))
+    for estimator in estimators:
+        estimator._fit(X, y, index=index)
 
 
 def _project(matrix: Matrix, components: int, model: TorchTSNE, centre_sparse: bool) -> Matrix:
@@ -136,6 +154,7 @@ def _check_drawable(parameters: dict[str, Any]) -> None:
         raise ValueError(f"An embedding of {dimensions} dimensions cannot be drawn. Use 1, 2 or 3.")
 
 
-def _describe(name: str, value: Any) -> str:
-    shown = f"{value:g}" if isinstance(value, float) else value
-    return f"{'seed' if name == 'random_state' else name.replace('_', ' ')} {shown}"
+def _title(setting: dict[str, Any], model: TorchTSNE) -> str:
+    names = (name.replace("random_state", "seed").replace("_", " ") for name in setting)
+    values = (f"{value:g}" if isinstance(value, float) else value for value in setting.values())
+    return "".join(map("{} {}\n".format, names, values)) + f"KL {model.kl_divergence_:.2f}"

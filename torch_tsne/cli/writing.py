@@ -2,15 +2,14 @@
 
 import csv
 import re
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torch_tsne.cli.outputs import PAGES, suffix
 from torch_tsne.cli.reading import Dataset
-from torch_tsne.cli.reading.names import FILE, counted, distinct
+from torch_tsne.cli.reading.files import FILE
+from torch_tsne.cli.reading.names import counted, distinct
 from torch_tsne.utils.files import atomic_path
 
 _FORMULA = re.compile(r"\s*[-+=@]|[\t\r]")
@@ -18,33 +17,26 @@ _LONG_LIST = re.compile(r"\[[-+.,0-9e\s]{200,}\]")  # says nothing on a page, an
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
 
-def with_column(data: Dataset, name: str, cells: Iterable[str]) -> Dataset:
-    """Add a last column to those that are carried, under another name if the input has this one."""
-    name = distinct([*data.carried, name])[-1]
-    return replace(data, carried={**data.carried, name: np.fromiter(cells, dtype=object)})
-
-
-def write_coordinates(path: str, Y: np.ndarray, data: Dataset) -> None:
+def write_coordinates(path: str | None, Y: np.ndarray, data: Dataset) -> None:
     """Write the bare embedding as npy, or a table of it and the columns that were carried along."""
+    if path is None:
+        return
     with atomic_path(path) as scratch:
         if suffix(path) == ".npy":
             with scratch.open("wb") as binary:
                 np.save(binary, Y)
             return
         names = distinct([*(f"tsne_{axis + 1}" for axis in range(Y.shape[1])), *data.carried])
-        columns = [
-            *(map(str, axis) for axis in Y.T),
-            *(map(as_text, cells) for cells in data.carried.values()),
-        ]
+        columns = [map(str, axis) for axis in Y.T] + [map(as_text, cells) for cells in data.carried.values()]
         with scratch.open("w", encoding="utf-8", errors="replace", newline="") as text:
             writer = csv.writer(text, delimiter="\t" if suffix(path) == ".tsv" else ",")
             writer.writerow(map(as_text, names))
             writer.writerows(zip(*columns, strict=True))
 
 
-def check_plot(path: str, data: Dataset, dimensions: int) -> None:
+def check_plot(path: str | None, data: Dataset, dimensions: int) -> None:
     """Raise now what drawing the images would raise after the fit."""
-    if data.images is None:
+    if path is None or data.images is None:
         return
     from torch_tsne.plot.images import read_images
 

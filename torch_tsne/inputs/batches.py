@@ -77,7 +77,10 @@ def concatenated(X: Any, verbose: bool, may_be_empty: bool = False) -> Any:
     with callers_torch_threads(), own_seed, keeping_loader_state(loader):
         for item in Bar(_items(X), total=length_of(X), desc="reading", unit="batch", disable=not verbose):
             with one_torch_thread():
-                batches.append(_copy(_features(item, len(batches), loader, first), len(batches)))
+                batch = _features(item, len(batches), loader, first)
+                batch = to_array(batch, f"Batch {len(batches)} of X") if isinstance(batch, Tensor) else batch
+                # A stream may fill the same buffer again, and a worker's shared memory must not be kept alive.
+                batches.append(batch.clone() if isinstance(batch, Tensor) else batch.copy())
             if batches[-1].shape[1] != batches[0].shape[1]:
                 raise ValueError(
                     f"Batch {len(batches) - 1} of X has {batches[-1].shape[1]} features, and the first has "
@@ -127,9 +130,7 @@ def _warn_of_order(batches: Any, loader: data.DataLoader | None) -> None:
     if loader is None or not (loader.drop_last and loader.batch_size):
         return
     if left := (length_of(loader.sampler) or 0) % loader.batch_size:
-        warn(
-            f"X is a DataLoader with drop_last=True, so its last {left} sample(s) are left out of the embedding."
-        )
+        warn(f"X is a DataLoader with drop_last=True, so its last {left} sample(s) are left out.")
 
 
 def _features(item: Any, number: int, loader: data.DataLoader | None, first: _FirstNames) -> Any:
@@ -169,10 +170,8 @@ def _key(batch: Mapping[Any, Any], number: int, transposes: bool) -> Any:
             array = torch.stack(list(value)) if transposes and _are_columns(value) else _array(value, number)
         except (ValueError, RuntimeError):
             return 0, False
-        is_float = "float" in str(array.dtype)
-        return (
-            array.ndim if is_float or "int" in str(array.dtype) or "bool" in str(array.dtype) else 0
-        ), is_float
+        is_numeric = any(kind in str(array.dtype) for kind in ("float", "int", "bool"))
+        return array.ndim * is_numeric, "float" in str(array.dtype)
 
     ranks = {name: rank(value) for name, value in batch.items()}
     best = [name for name in ranks if ranks[name] == max(ranks.values())]
@@ -186,13 +185,6 @@ def _key(batch: Mapping[Any, Any], number: int, transposes: bool) -> Any:
 
 def _array(item: Any, number: int) -> Any:
     return item if isinstance(item, Tensor) and not item.is_nested else to_array(item, f"Batch {number} of X")
-
-
-def _copy(batch: Any, number: int) -> Any:
-    """A stream may fill the same buffer again, and a graph or a worker's shared memory must not be kept alive."""
-    if isinstance(batch, Tensor):
-        batch = to_array(batch, f"Batch {number} of X")
-    return batch.clone() if isinstance(batch, Tensor) else batch.copy()
 
 
 def _joined(batches: list[Any]) -> Any:

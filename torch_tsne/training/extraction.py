@@ -1,7 +1,7 @@
 """From a network and its batches to one feature vector per sample."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, overload
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,35 +21,11 @@ LayerName = nn.Module | str | None
 Labels = Tensor | list[Any] | None
 
 
-@overload
 def extract_features(
     model: Callable[..., Any],
     batches: Iterable[Any],
     *,
-    layer: LayerName = None,
-    pool: Pool = "mean",
-    max_rows: int | None = None,
-    verbose: int = 0,
-) -> tuple[Tensor, Labels]: ...
-
-
-@overload
-def extract_features(
-    model: Callable[..., Any],
-    batches: Iterable[Any],
-    *,
-    layer: list[Any] | tuple[Any, ...],
-    pool: Pool = "mean",
-    max_rows: int | None = None,
-    verbose: int = 0,
-) -> tuple[dict[Any, Tensor], Labels]: ...
-
-
-def extract_features(
-    model: Callable[..., Any],
-    batches: Iterable[Any],
-    *,
-    layer: Any = None,
+    layer: LayerName | list[Any] | tuple[Any, ...] = None,
     pool: Pool = "mean",
     max_rows: int | None = None,
     verbose: int = 0,
@@ -87,12 +63,13 @@ def extract_features(
     labels : Tensor, list or None
         A list if they make no tensor, as strings do. None if the batches have none.
     """
-    several = isinstance(layer, (list, tuple))
-    if several and not layer:
+    if not isinstance(layer, (list, tuple)):
+        (only,), labels = extract(Network(model, [layer]), batches, pool, max_rows, verbose)
+        return only, labels
+    if not layer:
         raise ValueError("layer is empty. Name at least one, or pass None for the model's output.")
-    network = Network(model, list(layer) if several else [layer])
-    features, labels = extract(network, batches, pool, max_rows, verbose)
-    return dict(zip(layer, features, strict=True)) if several else features[0], labels
+    features, labels = extract(Network(model, list(layer)), batches, pool, max_rows, verbose)
+    return dict(zip(layer, features, strict=True)), labels
 
 
 def extract(
@@ -120,7 +97,7 @@ def extract(
                     inputs = moved(inputs, network.devices[0] if network.devices else None)
                 call = network.signature.call(inputs)
                 bar.update()
-                if call.is_empty:
+                if call.lengths[:1] == [0]:
                     continue
                 see_inputs(call)
                 rows, output = reader.read(call, targets, number)
@@ -138,7 +115,7 @@ def extract(
         warn(
             "The loader shuffles and has no labels, so the features' order matches nothing. Use shuffle=False."
         )
-    for message in reader.warnings:
+    for message in dict.fromkeys(reader.warnings):
         warn(message)
     joined = [torch.cat(parts) for parts in zip(*features, strict=True)]
     return joined, None if labels[0] is None else join_labels(labels)

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,18 +30,17 @@ class Call:
         return [each for each in leaves([self.arguments, self.keywords]) if is_array(each) and each.ndim]
 
     @property
-    def is_empty(self) -> bool:
-        return bool(self.arrays) and _length(self.arrays[0]) == 0
+    def lengths(self) -> list[int]:
+        return [_length(each) for each in self.arrays]
 
     def counts(self, labels: Any) -> Iterator[int]:
         """Yield what the number of samples may be, the likeliest first.
 
         In a batch of graphs it is no input's length, but that of the labels, or the number of groups in an index.
         """
-        lengths = [_length(each) for each in self.arrays]
         if (is_array(labels) and labels.ndim) or _is_sequence(labels):
             yield len(labels)
-        yield from lengths
+        yield from self.lengths
         for each in self.arrays:
             is_index = isinstance(each, Tensor) and each.dtype in (torch.int32, torch.int64)
             if is_index and each.ndim == 1 and len(each) and each[0] == 0 and (each.diff() >= 0).all():
@@ -52,17 +51,15 @@ class Call:
         return self._mapped(lambda each: each.clone() if isinstance(each, Tensor) else copy.copy(each))
 
     def resized(self, n: int, rows: list[int], keep_squares: bool) -> "Call":
-        """Return a call with these of its n samples. A square of floats or truth values may be a mask instead."""
+        """Return a call with only these of its n samples. A square of floats or truth values may be a mask instead."""
 
         def resize(value: Any) -> Any:
             if not (is_array(value) and value.ndim and _length(value) == n):
                 return value
-            return value if keep_squares and value.shape == (n, n) and _is_real(value) else value[rows]
+            is_real = isinstance(value, Tensor) and (value.is_floating_point() or value.dtype == torch.bool)
+            return value if keep_squares and is_real and value.shape == (n, n) else value[rows]
 
         return self._mapped(resize)
-
-    def with_keywords(self, **keywords: Any) -> "Call":
-        return replace(self, keywords=self.keywords | keywords)
 
     def _mapped(self, function: Callable[[Any], Any]) -> "Call":
         parts = mapped(function, (self.arguments, self.keywords, self.named))
@@ -109,11 +106,6 @@ class Signature:
             return Call(tuple(inputs), named=dict(zip(self.positional, inputs, strict=False)))
         return Call((inputs,))
 
-    def _decodes(self, labels: Any) -> bool:
-        """Return whether these are the tokens from which an encoder-decoder model makes its decoder's input."""
-        is_text = isinstance(labels, Tensor) and labels.ndim == 2 and not labels.is_floating_point()
-        return is_text and {"labels", "decoder_input_ids"} <= set(self.names)
-
     def _call_by_name(self, batch: dict[str, Any]) -> Call:
         """Pass the keys that `forward` names. If it names none, pass the whole dict, or else its main tensor."""
         inputs = {key: each for key, each in batch.items() if key not in LABEL_KEYS or key in self.required}
@@ -122,7 +114,9 @@ class Signature:
         missing = [name for name in self.required if name not in keywords]
         if self.takes_any_name and not missing:
             keywords |= tensors
-        if self._decodes(labels := batch.get("labels")):
+        labels = batch.get("labels")
+        is_text = isinstance(labels, Tensor) and labels.ndim == 2 and not labels.is_floating_point()
+        if is_text and {"labels", "decoder_input_ids"} <= set(self.names):  # they give the decoder its input
             batch = {"decoder_attention_mask": labels != IGNORED_LABEL, **batch}
             if not any(str(key).startswith("decoder_input") for key in batch):
                 keywords["labels"] = labels
@@ -152,11 +146,6 @@ def _is_mask_of(mask: Any, tokens: Any) -> bool:
     if not (is_array(mask) and is_array(tokens) and mask.ndim == 2 and mask.shape == tokens.shape[:2]):
         return False
     return bool(((mask == 0) | (mask == 1)).all() and (mask == 1).any(1).all())
-
-
-def _is_real(value: Any) -> bool:
-    """Return whether an array holds floats or truth values, as a mask between tokens does, and not ids."""
-    return isinstance(value, Tensor) and (value.is_floating_point() or value.dtype == torch.bool)
 
 
 def _length(array: Any) -> int:

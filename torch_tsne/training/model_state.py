@@ -2,6 +2,7 @@
 
 import inspect
 import random
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -83,10 +84,8 @@ def _flags(module: nn.Module) -> list[str]:
 
 def _overrides_train(module: nn.Module) -> bool:
     """Return whether a module has its own `train(mode)`. Some give that name to a whole training loop."""
-    if type(module).train is nn.Module.train:
-        return False
-    parameters = list(inspect.signature(module.train).parameters.values())
-    return any(each.name in ("mode", "args") or each.default is True for each in parameters[:1])
+    names = [] if type(module).train is nn.Module.train else list(inspect.signature(module.train).parameters)
+    return any(re.fullmatch(r"mode|flag|args|.*train(ing)?", name) for name in names[:1])
 
 
 def _call_train(modes: dict[nn.Module, bool]) -> None:
@@ -103,40 +102,30 @@ def _keep_state(module: nn.Module, overrides_train: bool, stack: ExitStack) -> N
     for flag in (*_flags(module), *flags):
         stack.callback(setattr, module, flag, getattr(module, flag))
     keep_generators(vars(module).values(), stack)
-    for parameter in module.parameters(recurse=False):
-        stack.callback(_set_trainable, parameter, parameter.requires_grad)
-    tensors = [
-        each for each in module.buffers(recurse=False) if not is_lazy(each) and each.numel() <= LARGEST
-    ]
+    buffers = {name: each for name, each in module.named_buffers(recurse=False) if not is_lazy(each)}
+    tensors = [each for each in buffers.values() if each.numel() <= LARGEST]
     # LoRA layers merge weights in `train(False)`, and undo it only to rounding. `max_norm` rescales embeddings.
     if overrides_train or getattr(module, "max_norm", None):
-        is_layer = not any(child._modules for child in module.children())
-        tensors += module.parameters(recurse=is_layer)
-    for each in tensors:
-        if type(each) in (Tensor, nn.Parameter) and each.layout == torch.strided and not each.is_meta:
-            stack.callback(_restore, each, each.detach().to("cpu", copy=True))
-    stack.callback(_restore_buffers, module, dict(module.named_buffers(recurse=False)))
+        tensors += module.parameters(recurse=not any(child._modules for child in module.children()))
+    tensors = [each for each in tensors if type(each) in (Tensor, nn.Parameter) and not each.is_meta]
+    copies = [(each, each.detach().to("cpu", copy=True)) for each in tensors if each.layout == torch.strided]
+    trainable = [(each, each.requires_grad) for each in module.parameters(recurse=False)]
 
-
-def _set_trainable(parameter: Tensor, was: bool) -> None:
-    if parameter.requires_grad != was:
-        parameter.requires_grad = was
-
-
-def _restore(tensor: Tensor, saved: Tensor) -> None:
-    saved = saved.to(tensor.device)
-    if tensor.shape != saved.shape:
-        tensor.data = saved
-    elif not torch.equal(tensor, saved):
-        tensor.data.copy_(saved)
-
-
-def _restore_buffers(module: nn.Module, before: dict[str, Tensor]) -> None:
-    """Put back buffers that were replaced. One that grew or is not saved is a cache, and other state goes with it."""
-    for name, now in list(module.named_buffers(recurse=False)):
-        was = before.get(name, now)
-        if was is not now and was.shape == now.shape and name not in module._non_persistent_buffers_set:
-            setattr(module, name, was)
+    @stack.callback
+    def restore() -> None:
+        for each, saved in copies:
+            if each.shape != saved.shape:
+                each.data = saved.to(each.device)
+            elif not torch.equal(each.cpu(), saved):
+                each.data.copy_(saved)
+        for each, was in trainable:
+            if each.requires_grad != was:
+                each.requires_grad = was
+        # A replaced buffer that grew, or is not saved, is a cache, and other attributes go with it.
+        for name, new in list(module.named_buffers(recurse=False)):
+            old = buffers.get(name, new)
+            if old is not new and old.shape == new.shape and name not in module._non_persistent_buffers_set:
+                setattr(module, name, old)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
@@ -35,39 +35,27 @@ class Layer:
         return f"Choose one of its parts: {_listed(parts)}." if parts else "Choose its parent module."
 
 
-@dataclass(frozen=True)
-class Pass(Generic[T]):
-    """What one forward pass gave."""
-
-    taken: dict[Layer, T]
-    output: Any
-    repeated: list[Layer]  # those that ran more than once, of which the last output was taken
-
-
 class Network:
     """Any callable, with the module that it is or belongs to, if there is one."""
 
     def __init__(self, model: Callable[..., Any], layers: list[Any]) -> None:
         if not callable(model):
-            raise ValueError(
-                f"model must be a torch.nn.Module or another callable. Got a {type(model).__name__}. Pass the "
-                "network itself, and choose a part of it with layer=."
-            )
+            raise ValueError(f"model must be a torch.nn.Module or another callable. Got {type(model)}.")
         owner = _owner(model)
         self.function = unwrapped(model) if isinstance(model, nn.Module) else model
         self.module = None if owner is None else unwrapped(owner)
         self.devices = [] if owner is None else devices_of(owner)
         self.signature = Signature(self.function)
         self.layers = [self._find(owner, layer) for layer in layers]
+        self.repeated: dict[Layer, None] = {}  # the layers that ran more than once in a pass
 
-    def run(self, call: Call, take: Callable[[Layer, Any], T]) -> Pass[T]:
-        """Give `take` each layer's output as soon as it exists, before an in-place operation can change it."""
+    def run(self, call: Call, take: Callable[[Layer, Any], T]) -> tuple[dict[Layer, T], Any]:
+        """Return what `take` makes of each layer's output, before any in-place change, and the model's output."""
         taken: dict[Layer, T] = {}
-        repeated: list[Layer] = []
 
         def hook(layer: Layer, module: Any, arguments: Any, output: Any) -> None:
             if layer in taken:
-                repeated.append(layer)
+                self.repeated[layer] = None
             taken[layer] = take(layer, output)
 
         try:
@@ -82,25 +70,19 @@ class Network:
             return self.run(call.otherwise, take)
         if Layer(None) in self.layers:
             taken[Layer(None)] = take(Layer(None), output)
-        return Pass(taken, output, repeated)
+        return taken, output
 
     def _find(self, owner: nn.Module | None, layer: Any) -> Layer:
         if layer is None:
             return Layer(None)
         if not isinstance(layer, (str, nn.Module)):
-            raise ValueError(
-                "layer must be a submodule, its dotted name as a string, None, or a list of those. "
-                f"Got {reprlib.repr(layer)}."
-            )
+            raise ValueError(f"layer must be a submodule, its name, or None. Got {reprlib.repr(layer)}.")
         if owner is not None:
             module, name = _submodule(owner, layer)
         elif isinstance(layer, nn.Module):
             module, name = unwrapped(layer), type(layer).__name__
         else:
-            raise ValueError(
-                f"model is a {type(self.function).__name__}, which has no layer named {layer!r}. Pass the "
-                "submodule itself as layer."
-            )
+            raise ValueError(f"A function has no layer named {layer!r}. Pass the submodule itself as layer.")
         if module is self.function:
             return Layer(None)
         if isinstance(module, torch.jit.ScriptModule):

@@ -19,10 +19,8 @@ Pool = str | Callable[[Any], Any]
 
 def check_pool(pool: object) -> None:
     if not (callable(pool) or (isinstance(pool, str) and pool in POOLS)):
-        raise ValueError(
-            f"pool must be {', '.join(map(repr, POOLS))} or a function of the layer's output. "
-            f"Got {reprlib.repr(pool)}."
-        )
+        names = ", ".join(map(repr, POOLS))
+        raise ValueError(f"pool must be {names} or a function of the output. Got {reprlib.repr(pool)}.")
 
 
 def main_output(output: Any) -> Tensor | PackedSequence | None:

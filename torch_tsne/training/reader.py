@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.training import pooling
-from torch_tsne.training.axes import Axes, Trial, Values, axes_of_length
+from torch_tsne.training.axes import Axes, Trial, Values
 from torch_tsne.training.model_inputs import Call
 from torch_tsne.training.model_state import keeping_random_state
 from torch_tsne.training.network import Layer, Network
@@ -21,12 +21,12 @@ _ADVICE = "Choose a layer whose output has one row per sample."
 
 
 class Reader:
-    """Pools the layers' outputs, batch by batch, and gathers warnings in `warnings`, each once."""
+    """Pools the layers' outputs, batch by batch, and gathers warnings in `warnings`."""
 
     def __init__(self, network: Network, pool: pooling.Pool) -> None:
         self.network, self.pool = network, pool
         self.axes: dict[Layer, Axes] = {}
-        self.warnings: dict[str, None] = {}
+        self.warnings: list[str] = []
         self._counts_padding: bool | None = None
 
     def read(self, call: Call, labels: Any, number: int) -> tuple[list[Tensor], Any]:
@@ -41,17 +41,14 @@ class Reader:
                 return self._pooled(layer, self._checked(layer, values, call), call)
             return Values(values.tensor.clone(), values.mask)
 
-        done = self.network.run(call, take)
+        taken, output = self.network.run(call, take)
         for layer in self.network.layers:
-            if layer not in done.taken:
+            if layer not in taken:
                 raise ValueError(f"{layer} was not called on batch {number} in eval mode. {layer.advice}")
-        for layer in done.repeated:
-            self._warn(layer, "runs more than once in a forward pass. Its last output is used.")
-        features = done.taken if untouched is None else self._find_axes(untouched, done.taken)
-        return [features[layer] for layer in self.network.layers], done.output
-
-    def _warn(self, layer: Layer, predicate: str) -> None:
-        self.warnings[f"{layer} {predicate}"] = None
+        for layer in self.network.repeated:
+            self.warnings.append(f"{layer} runs more than once in a forward pass. Its last output is used.")
+        features = taken if untouched is None else self._find_axes(untouched, taken)
+        return [features[layer] for layer in self.network.layers], output
 
     def _values(self, layer: Layer, output: Any) -> Values:
         if callable(self.pool):
@@ -63,9 +60,8 @@ class Reader:
                 "with a row for each sample. Choose a layer that returns features."
             )
         if (count := pooling.count_feature_maps(output)) > 1:
-            self._warn(
-                layer,
-                f"returns {count} feature maps, and the first is used. Choose one with pool=, as in "
+            self.warnings.append(
+                f"{layer} returns {count} feature maps, and the first is used. Choose one with pool=, as in "
                 "pool=lambda maps: maps[-1].",
             )
         if not isinstance(values, Tensor) or values.is_nested:
@@ -90,7 +86,7 @@ class Reader:
             self.axes[layer] = axes
         features = {layer: self._pooled(layer, values, call) for layer, values in first.items()}
         if not any(each.is_meta for each in features.values()):
-            self._check_repeatable(call, trial, first, features)
+            self._check_stable(call, trial, first, features)
         return features
 
     def _trial(self, call: Call) -> Trial:
@@ -104,13 +100,14 @@ class Reader:
             return Axes(len(shape), 0)
         if len(shape) == 1 and shape[0] > 1 and next(call.counts(self.labels), 0) == 1:
             return Axes(2, 0)
-        axes = axes_of_length(shape[: 2 if len(shape) == 3 else 1], call.counts(self.labels))
+        leading = shape[: 2 if len(shape) == 3 else 1]
+        n = next((count for count in call.counts(self.labels) if count in leading), None)
+        axes = [axis for axis, length in enumerate(leading) if length == n]
         if not axes and call.arrays:
             raise self._no_samples(layer, shape, call)
         if len(axes) > 1:
-            self._warn(
-                layer,
-                f"returned shape {shape}, and it is unclear which axis holds the samples. The first is used. "
+            self.warnings.append(
+                f"{layer} returned shape {shape}, and it is unclear which axis holds the samples. The first is used. "
                 "Use a batch size that differs from the number of tokens.",
             )
         return Axes(len(shape), axes[0] if axes else 0)
@@ -118,55 +115,46 @@ class Reader:
     def _features_by_shape(self, layer: Layer, shape: torch.Size, trial: Trial) -> int:
         """Return the one axis that is as wide as the last weight, or else the customary one."""
         weights = trial.values[layer].weights if layer in trial.values else []
-        axes = range(1, len(shape))
-        for candidates in (
-            [axis for axis in axes if weights and shape[axis] == weights[0].width],
-            [axis for axis in axes if shape[axis] > 1],
-        ):
+        as_wide = [axis for axis in range(1, len(shape)) if weights and shape[axis] == weights[0].width]
+        for candidates in as_wide, [axis for axis in range(1, len(shape)) if shape[axis] > 1]:
             if len(candidates) == 1:
                 return candidates[0]
         module = self.network.module if layer.module is None else layer.module
         has_channels = module is not None and any(type(m).__name__.endswith("1d") for m in module.modules())
         axis = 1 if len(shape) > 3 or (has_channels and not weights) else 2
         if weights or (self.network.module is not None and self.network.module.state_dict()):
-            self._warn(
-                layer,
-                f"returned {tuple(shape[1:])} for each sample, and no experiment showed which axis holds the "
+            self.warnings.append(
+                f"{layer} returned {tuple(shape[1:])} for each sample, and no experiment showed which axis holds the "
                 f"features. The {'first' if axis == 1 else 'last'} is used. If that is wrong, pass a function as pool.",
             )
         return axis
 
-    def _check_repeatable(
+    def _check_stable(
         self, call: Call, trial: Trial, first: dict[Layer, Values], features: dict[Layer, Tensor]
     ) -> None:
         """Warn if the trial's samples got other features than in their batch, and say why."""
-        differences = dict.fromkeys(trial.values, torch.inf)
+        changes = dict.fromkeys(trial.values, torch.inf)
         for layer, values in trial.values.items():
             if trial.size == trial.n:
-                differences[layer] = _difference(self._pooled(layer, values, trial.call), features[layer])
+                changes[layer] = _change(self._pooled(layer, values, trial.call), features[layer])
             elif trial.sample_axis(layer, first[layer].tensor.shape):
-                differences[layer] = _difference(
-                    self._pooled(layer, values, trial.call), features[layer][trial.rows]
-                )
-        if not any(each > ROUNDING for each in differences.values()):
+                changes[layer] = _change(self._pooled(layer, values, trial.call), features[layer][trial.rows])
+        if not any(each > ROUNDING for each in changes.values()):
             return
         again: dict[Layer, Tensor] = {}
         with suppress(Exception), keeping_random_state(self.network.devices):
-            done = self.network.run(call, lambda at, out: self._pooled(at, self._values(at, out), call))
-            again = done.taken
+            again, _ = self.network.run(call, lambda at, out: self._pooled(at, self._values(at, out), call))
         for layer, rows in again.items():
             dtype = trial.values[layer].tensor.dtype
             rounding = max(ROUNDING, torch.finfo(dtype).eps if dtype.is_floating_point else 0)
-            if _difference(rows, features[layer]) > rounding:
-                self._warn(
-                    layer,
-                    "gives other features at each call, even in evaluation mode. Switch off its randomness, "
+            if _change(rows, features[layer]) > rounding:
+                self.warnings.append(
+                    f"{layer} gives other features at each call, even in evaluation mode. Switch off its randomness, "
                     "such as a masked autoencoder's mask_ratio, or choose an earlier layer.",
                 )
-            elif differences[layer] > BATCH_EFFECT and trial.sample_axis(layer, first[layer].tensor.shape):
-                self._warn(
-                    layer,
-                    "gives a sample other features in a batch of another size. Look for a batch norm "
+            elif changes[layer] > BATCH_EFFECT and trial.sample_axis(layer, first[layer].tensor.shape):
+                self.warnings.append(
+                    f"{layer} gives a sample other features in a batch of another size. Look for a batch norm "
                     "without running statistics, or a sequence module with the wrong batch_first.",
                 )
 
@@ -217,9 +205,8 @@ class Reader:
         if mask.shape == tokens.shape[:2]:
             return mask
         if tokens.shape[1] > 1 and not mask.all():
-            self._warn(
-                layer,
-                "returns a number of tokens that does not match the mask, so all are pooled, padding included. "
+            self.warnings.append(
+                f"{layer} has more or fewer tokens than the mask, so all are pooled, padding included. "
                 "Give batches without padding, or choose a layer with the mask's tokens.",
             )
         return None
@@ -230,18 +217,22 @@ class Reader:
         takes_them = "position_ids" in self.network.signature.names and "position_ids" not in call.keywords
         if not (takes_them and isinstance(mask, Tensor) and mask.dim() == 2) or mask[:, 0].all():
             return call
+
+        def with_ids(call: Call, ids: Tensor) -> Call:
+            return replace(call, keywords=call.keywords | {"position_ids": ids})
+
         if self._counts_padding is None:
             trial = self._trial(call)
             plain = torch.arange(mask.shape[1], device=mask.device).expand(trial.size or len(mask), -1)
-            given = trial.run(trial.call.with_keywords(position_ids=plain), set(trial.values))
+            given = trial.run(with_ids(trial.call, plain), set(trial.values))
             self._counts_padding = bool(given) and all(
-                _difference(given[layer].tensor, trial.values[layer].tensor) <= ROUNDING for layer in given
+                _change(given[layer].tensor, trial.values[layer].tensor) <= ROUNDING for layer in given
             )
         positions = ((mask != 0).cumsum(dim=1) - 1).clamp(min=0)
-        return call.with_keywords(position_ids=positions) if self._counts_padding else call
+        return with_ids(call, positions) if self._counts_padding else call
 
 
-def _difference(first: Tensor, second: Tensor) -> float:
+def _change(first: Tensor, second: Tensor) -> float:
     """Return the relative difference of two tensors, or infinity if their shapes differ."""
     if first.shape != second.shape:
         return torch.inf

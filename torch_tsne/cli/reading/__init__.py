@@ -10,11 +10,11 @@ from pathlib import Path
 from torch_tsne.cli.reading.budget import reserve
 from torch_tsne.cli.reading.columns import from_table, transposed
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.files import STDIN, find_files
+from torch_tsne.cli.reading.files import STDIN, find_files, split_file
 from torch_tsne.cli.reading.formats import load_table
 from torch_tsne.cli.reading.formats.arrays import table_of_arrays
 from torch_tsne.cli.reading.images import attach_images
-from torch_tsne.cli.reading.names import BUILT_IN, counted, split_file
+from torch_tsne.cli.reading.names import BUILT_IN, counted
 from torch_tsne.cli.reading.shards import join_shards, with_partitions
 from torch_tsne.cli.reading.suspects import warn_of_odd_features
 from torch_tsne.cli.reading.table import Dataset, NoRowsError, Source, Table

@@ -8,16 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.reading.names import (
-    FILE,
-    find,
-    find_nested,
-    fold,
-    is_id_name,
-    listing,
-    split_file,
-    usual_labels,
-)
+from torch_tsne.cli.reading.files import FILE, split_file
+from torch_tsne.cli.reading.names import find, find_nested, fold, is_id_name, listing, usual_labels
 from torch_tsne.cli.reading.table import Dataset, Rows, Source, Table, column_text
 from torch_tsne.utils.warnings import warn
 
@@ -54,14 +46,8 @@ def from_table(table: Table, source: Source) -> Dataset:
         id_name = table.id_name or _find_ids(carried, table, label_name, source)
     rows = {field.name: getattr(table, field.name) for field in fields(Rows)}
     rows.update(id_name=id_name if id_name in carried else None, label_name=label_name)
-    data = Dataset(
-        X,
-        carried,
-        **rows,
-        features=tuple(features.items()),
-        labels=labels,
-        images=carried.get(images_name) if images_name and images is None else images,
-    )
+    images = carried.get(images_name) if images_name and images is None else images
+    data = Dataset(X, carried, tuple(features.items()), labels, images, **rows)
     return _without_summary_row(data, source.name) if table.matrix is None else data
 
 

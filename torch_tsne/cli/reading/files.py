@@ -10,23 +10,12 @@ from torch_tsne.cli.reading.names import BUILT_IN, counted, listing
 from torch_tsne.utils.warnings import warn
 
 STDIN = "-"
-FORMATS = {
-    suffix: name
-    for name, suffixes in {
-        "text": ".csv .tsv .tab .txt .dat .vec",
-        "json": ".json",
-        "jsonl": ".jsonl .ndjson",
-        "xlsx": ".xlsx .xlsm",
-        "parquet": ".parquet .pq",
-        "arrow": ".arrow .arrows .feather .ftr .ipc",
-        "hdf5": ".h5 .hdf5 .hdf .h5ad",
-        "npy": ".npy",
-        "npz": ".npz",
-        "torch": ".pt .pth",
-        "safetensors": ".safetensors",
-    }.items()
-    for suffix in suffixes.split()
-}
+FILE = "input_file"  # the column that --labels can ask for when there are several files
+FORMATS = {f".{name}": name for name in ("json", "jsonl", "xlsx", "parquet", "npy", "npz", "safetensors")}
+FORMATS |= {".ndjson": "jsonl", ".xlsm": "xlsx", ".pq": "parquet", ".pt": "torch", ".pth": "torch"}
+FORMATS |= dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat", ".vec"), "text")
+FORMATS |= dict.fromkeys((".arrow", ".arrows", ".feather", ".ftr", ".ipc"), "arrow")
+FORMATS |= dict.fromkeys((".h5", ".hdf5", ".hdf", ".h5ad"), "hdf5")
 _COMPRESSED = (".gz", ".gzip", ".bz2", ".xz", ".lzma", ".zst", ".zstd")
 _CELL_RANGER = ("barcodes.tsv", "features.tsv", "genes.tsv", "peaks.bed", "motifs.tsv")
 _NOTES = (".txt", ".json")  # beside files of another kind, these describe the data
@@ -92,6 +81,14 @@ def find_files(inputs: Sequence[str], besides: Iterable[str | Path] = ()) -> lis
     if files == list(inputs) and files not in (ordered, sorted(files)):
         warn(f"The files are read in the order of their names: {listing(ordered)}.")
     return ordered
+
+
+def split_file(text: str) -> tuple[Path, str | None] | None:
+    """Return the file and the column in `FILE` or `FILE:COLUMN`, or None if there is no such file."""
+    for file, column in (text, None), text.rpartition(":")[::2]:
+        if os.path.exists(file) and not os.path.isdir(file):
+            return Path(file), column
+    return None
 
 
 def names_beside(matrix: str) -> list[str]:

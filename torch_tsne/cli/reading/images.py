@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from torch_tsne.cli.reading.content import Content
-from torch_tsne.cli.reading.files import files_in
+from torch_tsne.cli.reading.files import files_in, split_file
 from torch_tsne.cli.reading.formats import ARRAY_FORMATS, load_arrays
 from torch_tsne.cli.reading.formats.arrays import choose, to_numpy
-from torch_tsne.cli.reading.names import INDEX, counted, listing, split_file, tidy
+from torch_tsne.cli.reading.names import INDEX, counted, listing, tidy
 from torch_tsne.cli.reading.table import Dataset, Source
 from torch_tsne.utils.warnings import warn
 

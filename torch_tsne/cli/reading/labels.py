@@ -45,8 +45,8 @@ def attach_labels(data: Dataset, path: Path, column: str | None, encoding: str |
         raise ValueError(f"there are {len(text):,} labels, and the input has {counted(n, 'sample')}.")
     elif key is None and (ids := next((each for each in columns if _is_shuffled(each, columns[each])), None)):
         warn(f"The labels in {path} are taken in order, not by their column {ids!r}.")
-    name = distinct([*data.carried, name])[-1]
-    return replace(data, carried={**data.carried, name: text}, labels=label_values(text), label_name=name)
+    data = data.with_column(name, text)
+    return replace(data, labels=label_values(text), label_name=list(data.carried)[-1])
 
 
 def _shared_ids(data: Dataset, columns: dict[str, np.ndarray]) -> str | None:

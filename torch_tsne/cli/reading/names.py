@@ -1,15 +1,12 @@
 """Matching the names that people type to the names in their files."""
 
-import os
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
-from pathlib import Path
 
 BUILT_IN = ("digits", "iris")
 INDEX = "index"  # what an unnamed index is called
 LABEL_NAMES = ("label", "labels", "class", "target", "y")
-FILE = "input_file"  # the column that --labels can ask for when there are several files
 _FEATURE_NAME = re.compile(r"x|data|(.*[ ./-])?(embs?|embeds?|embeddings?|vecs?|vectors?|feats?|features)")
 _ID_NAME = re.compile(
     r"(?i:(^|[ _.-]|row|user|item|sample|cell|patient|subject)ids?|^index|^idx|^row[ _.]?names?)$|^(?i:id)[ _.-]"
@@ -93,11 +90,3 @@ def listing(names: Iterable[str], limit: int = 12) -> str:
 def counted(count: int, noun: str) -> str:
     """Return '1 row' or '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def split_file(text: str) -> tuple[Path, str | None] | None:
-    """Return the file and the column in `FILE` or `FILE:COLUMN`, or None if there is no such file."""
-    for file, column in (text, None), text.rpartition(":")[::2]:
-        if os.path.exists(file) and not os.path.isdir(file):
-            return Path(file), column
-    return None

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.cli.reading.files import STDIN
-from torch_tsne.cli.reading.names import counted, distinct, listing, split_file, tidy
+from torch_tsne.cli.reading.files import STDIN, split_file
+from torch_tsne.cli.reading.names import counted, distinct, listing, tidy
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,11 @@ class Dataset(Rows):
     def feature_names(self) -> list[str] | None:
         """A name for each column of X, if the input has any. The numbers of a vector are name[0], name[1], ..."""
         return [f"{name}[{i}]" if n > 1 else name for name, n in self.features for i in range(n)] or None
+
+    def with_column(self, name: str, cells: Iterable[str]) -> "Dataset":
+        """Add a last column, under another name if the input has this one."""
+        name = distinct([*self.carried, name])[-1]
+        return replace(self, carried={**self.carried, name: np.fromiter(cells, dtype=object)})
 
     def take(self, rows: np.ndarray) -> "Dataset":
         parts = {name: getattr(self, name) for name in ("X", "places", "files", "labels", "images")}

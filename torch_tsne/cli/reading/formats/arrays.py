@@ -139,14 +139,9 @@ def table_of_arrays(arrays: dict[str, Any], source: Source) -> Table:
             f"the file holds {len(alike):,} vectors of length {X.shape[1]:,}, but {key!r} has shape "
             f"{tuple(arrays[key].shape)}. Pool it to one vector, or pass --key {key!r} to use it alone."
         )
-    return Table.of_matrix(
-        X,
-        columns,
-        is_one_vector=is_one_vector,
-        index=texts,
-        origin=f" in {key!r}" if len(matrices) > 1 else "",
-        unused=tuple(f"{name} {tuple(arrays[name].shape)}" for name in unused),
-    )
+    left = tuple(f"{name} {tuple(arrays[name].shape)}" for name in unused)
+    origin = f" in {key!r}" if len(matrices) > 1 else ""
+    return Table.of_matrix(X, columns, is_one_vector=is_one_vector, index=texts, origin=origin, unused=left)
 
 
 def choose(arrays: dict[str, Any], wanted: str | None, how: str = "Pass --key") -> str:

@@ -50,8 +50,7 @@ def load_arrow(content: Content, images: str | None) -> Table:
             count = reader.num_record_batches
             shares: Iterator = ((reader.get_batch(i), (i + 1) / count) for i in range(count))
         else:
-            reader = pa.ipc.open_stream(source)
-            shares = _streams(reader, source, content.size)
+            shares = _streams(source, content.size)
         batches, held, checked = [], 0, 0
         for batch, share in shares:  # the format does not say how far its compressed batches expand
             batch.validate(full=True)  # compiled code trusts the offsets
@@ -59,12 +58,11 @@ def load_arrow(content: Content, images: str | None) -> Table:
             if (held := held + batch.get_total_buffer_size()) > 2 * checked:
                 reserve(_COPIES * held / share - held, "unpacking the table")
                 checked = held
-    return _table_of_batches(batches, reader.schema, images)
+    return _table_of_batches(batches, batches[0].schema if batches else pa.schema([]), images)
 
 
-def _streams(first: Any, source: Any, size: int) -> Iterator[tuple[pa.RecordBatch, float]]:
-    """Yield the batches of a stream, and of any that follow it, each with the share of the file read."""
-    yield from ((batch, source.tell() / size) for batch in first)
+def _streams(source: Any, size: int) -> Iterator[tuple[pa.RecordBatch, float]]:
+    """Yield the batches of streams that follow each other, each with the share of the file read."""
     while source.tell() < size:
         yield from ((batch, source.tell() / size) for batch in pa.ipc.open_stream(source))
 

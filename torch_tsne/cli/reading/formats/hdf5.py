@@ -127,14 +127,9 @@ def _anndata(file: h5py.File, source: Source) -> Table:
             raise ValueError(f"obs[{name!r}] has {len(cells):,} values, and {key} has {X.shape[0]:,} rows.")
     has_genes = key.split("/")[0] in ("X", "layers") and "var" in file
     genes = next(iter(_frame_columns(file["var"]).values()), ()) if has_genes else ()
-    return Table.of_matrix(
-        X,
-        columns,
-        column_text(genes) if len(genes) == X.shape[1] else (),
-        id_name=next(iter(columns), None),
-        origin=f" in {key!r}",
-        unused=() if source.key else tuple(f"{name} {array.shape}" for name, array in matrices.items()),
-    )
+    names, id_name = column_text(genes) if len(genes) == X.shape[1] else (), next(iter(columns), None)
+    unused = () if source.key else tuple(f"{name} {array.shape}" for name, array in matrices.items())
+    return Table.of_matrix(X, columns, names, id_name=id_name, origin=f" in {key!r}", unused=unused)
 
 
 def _stored_frame(group: h5py.Group) -> Stored:
