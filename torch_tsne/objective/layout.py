@@ -22,7 +22,7 @@ from torch_tsne.neighbors.index import Space
 from torch_tsne.objective.total import Term
 from torch_tsne.utils.tensors import add_rows, spaced, take_rows, zero_padded
 
-WEIGHT = 5.0  # times `global_weight`; more presses small clusters together, at a cost to their recall
+EARLY_WEIGHT, LATE_WEIGHT = 3.0, 6.0  # times `global_weight`; more costs small clusters some recall
 GROUPS, LANDMARKS_PER_GROUP = 64, 8  # at most, and at least; 128 groups score the same
 ROUNDS = 3  # of k-means
 SMALLEST_GROUP = 3  # in landmarks; a smaller one is an outlier, which the term would push far out
@@ -47,11 +47,11 @@ def layout_weights(links: Links | None) -> LayoutWeights | None:
     """Return the weights of a fit without anchors. A graph has no far links, and nothing to measure groups by."""
     if links is None or not links.far:
         return None
-    return LayoutWeights(WEIGHT * links.weight, WEIGHT * links.weight)
+    return LayoutWeights(EARLY_WEIGHT * links.weight, LATE_WEIGHT * links.weight)
 
 
 def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]:
-    """Return each sample's group, which is −1 but for the landmarks, and the distances between the groups' means."""
+    """Return each sample's group, which is −1 but for the landmarks, and the distances between the groups."""
     rows, squares = landmark_distances(*space, context)
     # A landmark counts as being as far from itself as from its nearest, or in wide features none would leave its group.
     squares.diagonal().copy_(squares.fill_diagonal_(squares.max()).amin(dim=1))
@@ -65,7 +65,8 @@ def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]
             scores = (to_groups - variances).masked_fill_(sizes[:, None] < SMALLEST_GROUP, torch.inf)
             labels = scores.argmin(dim=0)
     of_all = labels.new_full((len(space.samples),), -1).index_put_((rows,), labels)
-    distances = (between.maximum(between.T) - (variances + variances.T)).clamp(min=0).sqrt()
+    # Halfway from the members' distances to the means'. Those alone give less layout, and the members' favour outliers.
+    distances = (between.maximum(between.T) - (variances + variances.T) / 2).clamp(min=0).sqrt()
     return of_all.int().to(context.device), distances.numpy()
 
 

@@ -29,6 +29,8 @@ from torch_tsne.neighbors.index import Space
 
 AUTO_WEIGHT = 0.175  # measured together with its division among the kinds of links
 FEWEST_TO_THIN = 90  # neighbours; with fewer, each counts for more, and the limit stays where it is for these
+# Past so many samples, crowding limits the recall more than thinning does, so that rises, by up to this factor.
+CROWDED, MOST_THINNING = 15_000, 1.6
 # With fewer, P itself reaches much of the data. The full weight then adds little to the layout, and costs up to .09 of
 # the recall of 10 neighbours, on 100 to 400 samples. Below the least share of it, the layout suffers.
 SAMPLES_PER_NEIGHBOR, LEAST_SHARE = 6, 0.5
@@ -43,11 +45,11 @@ class Links:
     # and of 100 neighbours, the correlation of distances, and the number of false islands. With less on the outer
     # neighbours, classes that touch cross each other; with more on the far links, some are cut in two.
     outer: float = 0.09
-    walks: float = 0.03
+    walks: float = 0.035
     # Ordinary data is as well off with more walks. But no walk leaves a group of near-duplicates, and only these
     # links lay such groups beside their neighbours.
     near: float = 0.015
-    far: float = 0.04
+    far: float = 0.035
     # Entries below this share of a row's mean entry are thinned, which leaves half of P and costs no recall.
     thin_below: float = 0.72
     least_share: float = 1.0  # of the weight, which falls in proportion below SAMPLES_PER_NEIGHBOR
@@ -118,7 +120,7 @@ def mixed(
         ]
         L = symmetric([table.ends for table in tables], weights, P.share.rows, context)
         floor = weight * links.outer / total / P.count_entries()
-        limit = links.thin_below / max(k, FEWEST_TO_THIN) / n
+        limit = links.thin_below * min(MOST_THINNING, max(1.0, n / CROWDED) ** 0.5) / max(k, FEWEST_TO_THIN) / n
         kept = thinned(P, 1 - weight, floor, limit, links.seeded(context))
         return replace(P, share=context.kernels.add(kept, L))
 

@@ -29,6 +29,7 @@ PAIRS, CLOSE_PAIRS = 6, 2
 # The layout term's landmarks are a fifth of the samples, within these limits. Twice as many score the same.
 FEWEST_LANDMARKS, MOST_LANDMARKS, SAMPLES_PER_LANDMARK = 384, 1024, 5
 MOST_LANDMARK_VALUES = 1 << 21  # of dense features, which keeps them within a stage's working memory
+MOST_SEARCHED_LANDMARKS = 512  # of any others, whose distances cost more
 
 Measure = Callable[[Tensor], Tensor]  # from groups (m, g) to their squared distances (m, g, g), in some unit
 
@@ -69,13 +70,12 @@ def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Ten
     The rows are the same under any seed, and most stay when samples are appended, so that a refit keeps its layout.
     """
     (n, d), is_slow = X.shape, not (metric.builtin or metric.is_precomputed)
-    count = min(n, MOST_LANDMARKS, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
-    if not (X.is_sparse or metric.is_precomputed):
-        count = min(count, max(2 * LARGEST_GROUP, MOST_LANDMARK_VALUES // d))
+    measure, is_batched = _measure(X, metric, context)
+    most = max(2 * LARGEST_GROUP, MOST_LANDMARK_VALUES // d) if is_batched else MOST_SEARCHED_LANDMARKS
+    count = min(n, MOST_LANDMARKS, most, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
     keys = torch.rand(n, generator=torch.Generator(CPU).manual_seed(0), dtype=torch.float64, device=CPU)
     rows = keys.topk(count, largest=False).indices
     with context.comm.shared_errors():
-        measure, _ = _measure(X, metric, context)
         squares = measure(rows[None].to(context.device))[0]
     squares = context.comm.broadcast(squares).cpu().double()
     return rows, squares.nan_to_num(posinf=float(squares.nan_to_num(posinf=0).max()))
