@@ -106,7 +106,7 @@ def test_a_line_joins_what_the_map_parts_and_the_features_do_not(explore, labels
     assert line["y"] > box["y"] + box["height"] / 2
     page.click("#gaps .row >> nth=0")
     assert page.copy() == str(list(range(400)))
-    page.click("#show-lines")
+    page.click("#show-names")
     assert page["#lines path >> nth=1"].get_attribute("d") == ""
 
 
@@ -151,3 +151,19 @@ def test_the_slider_marks_a_step_that_began_afresh(visit, tmp_path, monkeypatch)
     assert (page.texts("#steps button"), page.texts("#changes .restarted")) == (["", "↻", ""], [])
     page.slide("ArrowLeft")
     assert "afresh" in page.texts("#changes .restarted")[0]
+
+
+def test_a_timelines_answers_follow_its_classes_under_other_names_but_not_other_classes(visit, tmp_path):
+    features, moved = (torch.tensor(each[::3]) for each in (X, X - FAR[:, None] * np.array([0, 5])))
+    timeline = Timeline([(features, NAMES[::3].tolist())], perplexity=5, max_iter=10, backend="torch")
+    timeline.add(torch.nn.Identity())
+    timeline.batches = [(moved, NAMES[::3].tolist())]
+    timeline.add(torch.nn.Identity())
+    path = tmp_path / "map.html"
+    page = Reader(visit(timeline.write_html(path, labels=np.char.upper(NAMES[::3])).path))
+    assert (set(page.texts("#gaps .name")), len(page.texts("#changes button"))) == (
+        {"FAR", "LEFT", "RIGHT"},
+        5,
+    )
+    page = Reader(visit(timeline.write_html(path, labels=np.arange(200) % 3).path))
+    assert (page.texts("#gaps .name"), page.texts("#changes button")) == ([], [])

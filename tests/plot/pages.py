@@ -29,10 +29,11 @@ def _array(entry):
     return np.frombuffer(base64.b64decode(entry["base64"]), f"<{entry['dtype']}")
 
 
-def answers_of(field, kind, step=0):
-    """Return a field's verdicts or changes at a step, with the classes' names in place of their members."""
-    classes = values_of(field)
-    return [row | {"a": classes[row["a"]], "b": classes[row["b"]]} for row in field[kind][step]]
+def answers_of(grouping, kind, names):
+    """Return the rows of a grouping's verdicts or changes, with each class under its samples' name."""
+    name_of = dict(zip(grouping["codes"].astype(int) - 1, names, strict=True))
+    rows = (dict(zip(grouping[kind], row, strict=True)) for row in zip(*grouping[kind].values(), strict=True))
+    return [row | {"a": name_of[row["a"]], "b": name_of[row["b"]]} for row in rows]
 
 
 def table_of(table):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from tests.plot.pages import answers_of, read_page, table_of, values_of
+from tests.plot.pages import answers_of, read_page, table_of
 from torch_tsne import inspection, plot
 from torch_tsne.inspection import summary
 from torch_tsne.plot.page import table
@@ -24,27 +24,28 @@ def write(tmp_path):
     return lambda *args, **kwargs: read_page(plot.write_html(tmp_path / "map.html", *args, **kwargs))
 
 
-def verdicts(field, step=0):
-    return {frozenset([row["a"], row["b"]]): row["verdict"] for row in answers_of(field, "verdicts", step)}
+def verdicts(grouping, names=NAMES):
+    return {
+        frozenset([row["a"], row["b"]]): row["verdict"] for row in answers_of(grouping, "verdicts", names)
+    }
 
 
 def test_labels_columns_and_the_maps_own_clusters_get_the_verdicts_of_separation(write):
-    data = write(Y, NAMES, columns={"half": np.where(X[:, 1] > 5, "up", "down")}, features=X)
+    halves = np.where(X[:, 1] > 5, "up", "down")
+    labels, clusters, column = write(Y, NAMES, columns={"half": halves}, features=X)["steps"][0]["groupings"]
     expected = inspection.separation(X, NAMES)
     pairs = map(frozenset, zip(expected["a"], expected["b"], strict=True))
-    assert verdicts(data["fields"][0]) == dict(zip(pairs, expected["verdict"], strict=True))
-    assert verdicts(data["fields"][0])[frozenset(["left", "right"])] == "joined"
-    assert verdicts(data["fields"][1]) == {frozenset(["up", "down"]): "separate"}
-    assert len(set(zip(values_of(data["clusters"]), NAMES, strict=True))) == 3
-    assert sorted(verdicts(data["clusters"]).values()) == ["joined", "separate"]
+    assert verdicts(labels) == verdicts(clusters) == dict(zip(pairs, expected["verdict"], strict=True))
+    assert verdicts(labels)[frozenset(["left", "right"])] == "joined"
+    assert verdicts(column, halves) == {frozenset(["up", "down"]): "separate"}
 
 
 def test_a_series_lists_the_changes_and_the_spread_that_its_map_hides(write):
     moved = (X - (NAMES == "far")[:, None] * [0, 5]) / 100
     data = write([Y] * 3, NAMES, features=[X, X + 1, moved])
-    first, same, last = (answers_of(data["fields"][0], "changes", step) for step in range(3))
+    same, last = (answers_of(step["groupings"][0], "changes", NAMES) for step in data["steps"][1:])
     expected = inspection.changes(X, moved, NAMES)
-    assert (first, same[0]["after"]) == ([], pytest.approx(same[0]["before"]))
+    assert same[0]["after"] == pytest.approx(same[0]["before"])
     assert {last[0]["a"], last[0]["b"]} == {expected["a"][0], expected["b"][0]}
     assert_allclose([row["after"] for row in last], expected["after"][:5])
     spreads = [np.sqrt(each.var(axis=0).sum()) for each in (X, X, moved)]
@@ -53,8 +54,8 @@ def test_a_series_lists_the_changes_and_the_spread_that_its_map_hides(write):
 
 def test_verdicts_name_the_right_classes_when_samples_are_absent(write):
     early = np.where((NAMES == "left")[:, None], np.nan, Y)
-    field = write([early, Y], NAMES, features=X)["fields"][0]
-    assert verdicts(field) == {frozenset(["far", "right"]): "separate"}
+    (grouping,) = write([early, Y], NAMES, features=X)["steps"][0]["groupings"]
+    assert verdicts(grouping, NAMES[NAMES != "left"]) == {frozenset(["far", "right"]): "separate"}
 
 
 @pytest.mark.parametrize(
@@ -76,14 +77,15 @@ def test_a_question_without_an_answer_still_gives_a_page(write, labels, features
     several = None if features is None else [features, features.copy()]
     data = write([Y[:60]] * 2, labels, features=several, metric=metric)
     assert len(data["frames"]) == 2
-    assert all(row["verdict"] != "separate" for step in data["fields"][0].get("verdicts", []) for row in step)
+    groupings = [each for step in data["steps"] for each in step["groupings"] if "verdicts" in each]
+    assert all("separate" not in each["verdicts"]["verdict"] for each in groupings if "isOnMap" not in each)
 
 
 def test_too_many_classes_or_samples_are_not_tested(write, monkeypatch):
     monkeypatch.setattr(summary, "MAX_TESTED_CLASSES", 2)
-    assert write(Y, NAMES, features=X)["fields"][0]["verdicts"] == [[]]
+    assert "verdicts" not in write(Y, NAMES, features=X)["steps"][0]["groupings"][0]
     monkeypatch.setattr(summary, "MAX_TESTED_SAMPLES", 599)
-    assert write(Y, NAMES == "far", features=X)["fields"][0]["verdicts"] == [[]]
+    assert "verdicts" not in write(Y, NAMES == "far", features=X)["steps"][0]["groupings"][0]
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, pd.DataFrame])

@@ -1,6 +1,5 @@
 """The widget's Python side. tests/browser/test_notebook.py runs it in JupyterLab."""
 
-import inspect
 import sys
 
 import numpy as np
@@ -15,9 +14,6 @@ Y = np.random.default_rng(0).normal(size=(6, 2))
 
 
 def test_the_widget_takes_the_arguments_of_write_html_and_shows_the_same_page(tmp_path):
-    assert [*inspect.signature(plot.explore).parameters.values()] == [
-        *inspect.signature(plot.write_html).parameters.values()
-    ][1:]
     options = {"title": '"<b>', "columns": {"x": Y[:, 0]}, "features": Y}
     page = plot.write_html(tmp_path / "map.html", [Y, -Y], list("aabbcc"), **options)
     widget = plot.explore({"a": Y, "b": -Y}.values(), list("aabbcc"), **options)

@@ -282,7 +282,7 @@ def test_a_step_and_its_page_search_once(tmp_path):
     assert search.call_count == 1
 
 
-def test_the_page_has_each_steps_changes_under_any_names_for_the_same_classes(tmp_path):
+def test_the_page_has_each_steps_changes_even_after_a_checkpoint(tmp_path):
     before = IMAGES.flatten(1)
     after = before + (LABELS[:, None] == 0) * (before[LABELS == 1].mean(0) - before[LABELS == 0].mean(0))
     timeline = Timeline([(before, LABELS)], **QUICK)
@@ -290,15 +290,10 @@ def test_the_page_has_each_steps_changes_under_any_names_for_the_same_classes(tm
     timeline = pickle.loads(pickle.dumps(timeline))
     timeline.batches = [(after, LABELS)]
     timeline.add(nn.Identity())
-
-    def changes(labels):
-        field = read_page(timeline.write_html(tmp_path / "page.html", labels=labels))["fields"][0]
-        return answers_of(field, "changes", 1)
-
-    largest = changes([f"digit {label}" for label in LABELS])[0]
-    assert (largest["a"], largest["b"]) == ("digit 0", "digit 1")
+    (grouping,) = read_page(timeline.write_html(tmp_path / "page.html"))["steps"][1]["groupings"]
+    largest = answers_of(grouping, "changes", LABELS.tolist())[0]
+    assert (largest["a"], largest["b"]) == (0, 1)
     assert largest["before"] == pytest.approx(inspection.changes(before, after, LABELS)["before"][0])
-    assert changes(LABELS % 2) == []
 
 
 def test_target_weight_uses_the_batches_labels():

@@ -25,7 +25,7 @@ from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.pca import fit_projection
 from torch_tsne.plan import make_plan
-from torch_tsne.plot.arrays import sample_rows, to_numpy
+from torch_tsne.plot.arrays import as_array, sample_rows
 from torch_tsne.plot.labels import Labels, read_labels
 from torch_tsne.plot.maps import draw_panels
 from torch_tsne.utils.isolation import isolate_torch_state
@@ -70,11 +70,11 @@ def compare_figure(
     read = read_labels(labels, len(matrix))
     if model.pca_components is not None:
         matrix = _project(matrix, model.pca_components, model, centre_sparse=False)
-    Y = to_numpy(model.set_params(pca_components=None).fit_transform(matrix.source, target_of(labels)))
+    Y = as_array(model.set_params(pca_components=None).fit_transform(matrix.source, target_of(labels)))
 
     rows = sample_rows(len(matrix), SAMPLE_ROWS)
-    sample = matrix.source[rows] if matrix.is_sparse else to_numpy(matrix.source[rows]).astype(np.float64)
-    linear = to_numpy(_project(matrix, model.n_components, model, centre_sparse=True).source)
+    sample = matrix.source[rows] if matrix.is_sparse else as_array(matrix.source[rows]).astype(np.float64)
+    linear = as_array(_project(matrix, model.n_components, model, centre_sparse=True).source)
     distances = _distances(sample, model)
     maps = {"PCA": linear, "Isomap": _isomap(distances, model), "t-SNE": Y}
     scored = {**maps, "PCA": linear[rows], "t-SNE": Y[rows]}
@@ -130,7 +130,7 @@ def _distances(X: Any, model: TorchTSNE) -> np.ndarray:
     context = make_context(X, model.device, n_jobs=model.n_jobs)
     found = find_neighbors(Matrix(X), n - 1, metric, "exact", context)
     distances = np.zeros((n, n))
-    np.put_along_axis(distances, to_numpy(found.indices), to_numpy(found.distances), axis=1)
+    np.put_along_axis(distances, as_array(found.indices), as_array(found.distances), axis=1)
     return distances
 
 

@@ -3,19 +3,8 @@
 from typing import Any
 
 import numpy as np
-import torch
 
-
-def to_numpy(values: Any) -> np.ndarray:
-    """Return an array, a tensor on any device, a list or a pandas object as an array."""
-    if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
-    if isinstance(values, list | tuple):
-        items = [to_numpy(item).tolist() if isinstance(item, torch.Tensor) else item for item in values]
-        # As objects, or NumPy would turn a NaN among strings into the word "nan".
-        return np.array(items, dtype=object)
-    return np.asarray(values)
+from torch_tsne.inspection.columns import as_array
 
 
 def as_list(values: Any) -> list[Any]:
@@ -26,7 +15,7 @@ def as_list(values: Any) -> list[Any]:
 def as_map(Y: Any, name: str = "Y", gaps: bool = False) -> np.ndarray:
     """Return finite coordinates of shape (n, 1), (n, 2) or (n, 3). With `gaps`, some rows may be all NaN."""
     try:
-        points = to_numpy(Y).astype(np.float64)
+        points = as_array(Y).astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers, as fit_transform returns: {error}") from None
     if points.ndim == 1:
@@ -53,13 +42,9 @@ def is_present(points: np.ndarray) -> np.ndarray:
 
 def as_column(values: Any, n: int, name: str) -> np.ndarray:
     """Return one value for each of n samples, shape (n,)."""
-    column = to_numpy(values)
-    if np.ma.is_masked(values):
-        column = np.where(values.mask, np.array(None), column.astype(object))
-    elif column.dtype.kind == "f" and column.ndim == 1 and _holds_integers(values):
-        column = to_numpy(
-            as_list(values)
-        )  # NumPy made floats of them for the gaps, and rounded the long ones
+    column = as_array(values)
+    if column.dtype.kind == "f" and column.ndim == 1 and _holds_integers(values):
+        column = as_array(as_list(values))  # NumPy made floats of them for the gaps, and rounded long ones
     if column.shape not in ((n,), (n, 1)):
         raise ValueError(
             f"{name} has shape {column.shape}, but there are {n} samples. Give one value for each."

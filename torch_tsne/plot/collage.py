@@ -13,12 +13,7 @@ from torch_tsne.plot.arrays import as_map, check_count
 from torch_tsne.plot.canvas import PLAIN_TEXT
 from torch_tsne.plot.images import read_images
 from torch_tsne.plot.labels import Labels
-from torch_tsne.plot.maps import (
-    add_color_bar,
-    map_axes,
-    spread_strip,
-    style_axes,
-)
+from torch_tsne.plot.maps import add_color_bar, map_axes, spread_strip, style_axes
 from torch_tsne.plot.names import shorten_all
 from torch_tsne.plot.style import draw_dots, read_style
 

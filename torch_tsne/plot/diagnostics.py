@@ -13,7 +13,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
 import torch_tsne
-from torch_tsne.plot.arrays import check_count, sample_rows, to_numpy
+from torch_tsne.plot.arrays import as_array, check_count, sample_rows
 from torch_tsne.plot.canvas import new_axes, new_figure
 from torch_tsne.plot.labels import read_labels
 from torch_tsne.plot.matrices import draw_matrix, order_by_label, probability_scale
@@ -61,7 +61,7 @@ def heat_maps(X: Any, labels: Any = None, *, perplexity: float = 30.0, max_point
     matplotlib.figure.Figure
     """
     check_count("max_points", max_points, 2)
-    X = X.tocsr() if sparse.issparse(X) else to_numpy(X)
+    X = X.tocsr() if sparse.issparse(X) else as_array(X)
     if X.ndim != 2:
         raise ValueError(f"X has shape {X.shape}. Give a matrix of shape (n_samples, n_features).")
     n = X.shape[0]
@@ -71,8 +71,8 @@ def heat_maps(X: Any, labels: Any = None, *, perplexity: float = 30.0, max_point
     sample = check_array(X[rows], accept_sparse=True, dtype=np.float64, input_name="X")
 
     fitted = torch_tsne.joint_probabilities(sample, perplexity=perplexity, n_neighbors=None)
-    P = to_numpy(fitted.to_dense())
-    sigma = float(np.median(to_numpy(fitted.sigmas)))
+    P = as_array(fitted.to_dense())
+    sigma = float(np.median(as_array(fitted.sigmas)))
     distances = euclidean_distances(sample)
 
     figure = new_figure(12.0, 4.0)

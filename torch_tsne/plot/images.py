@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 
-from torch_tsne.plot.arrays import as_list, sample_rows, to_numpy
+from torch_tsne.plot.arrays import as_array, as_list, sample_rows
 from torch_tsne.plot.labels import is_blank
 
 CHANNEL_COUNTS = (1, 3, 4)
@@ -123,7 +123,7 @@ def _opened(file: Any, sample: int) -> Iterator[Image.Image]:
 def _channels_last(item: Any, sample: int) -> np.ndarray:
     """Return an image's values, shape (height, width, channels)."""
     try:
-        pixels = to_numpy(item)
+        pixels = as_array(item)
         pixels = np.array(pixels.tolist()) if pixels.dtype == object else pixels
     except ValueError:
         pixels = np.array(None)

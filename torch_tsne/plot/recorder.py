@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.plot.arrays import check_count, sample_rows, to_numpy
+from torch_tsne.plot.arrays import as_array, check_count, sample_rows
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Recorder:
         if len(self.frames) == self.max_frames:
             del self.frames[1::2]
             self._stride *= 2
-        points = to_numpy(state.embedding)[self.rows].astype(np.float32)
+        points = as_array(state.embedding)[self.rows].astype(np.float32)
         self.frames.append(Frame(int(state.iteration), float(state.kl_divergence), points))
         self._calls += 1
 

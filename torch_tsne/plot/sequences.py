@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torch_tsne.inspection.summary import Summary
-from torch_tsne.plot.arrays import as_map, to_numpy
+from torch_tsne.plot.arrays import as_array, as_map
 from torch_tsne.plot.labels import as_text
 
 
@@ -53,7 +53,7 @@ def is_sequence(matrices: Any) -> bool:
         first = matrices[0]
         return (
             isinstance(first, Summary)
-            or len((first if hasattr(first, "shape") else to_numpy(first)).shape) == 2
+            or len((first if hasattr(first, "shape") else as_array(first)).shape) == 2
         )
     return isinstance(matrices, Mapping) or getattr(matrices, "ndim", None) == 3
 

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.markers import MarkerStyle
 
-from torch_tsne.plot.arrays import to_numpy
+from torch_tsne.plot.arrays import as_array
 from torch_tsne.plot.labels import Labels, read_labels
 
 MAX_VECTOR_POINTS = 10_000  # above this, a PDF or an SVG holds the points as one image
@@ -46,9 +46,9 @@ def style_of(rows: np.ndarray, n: int, style: dict[str, Any]) -> dict[str, Any]:
 
     def chosen(key: str, value: Any) -> Any:
         is_each = (
-            key in PER_SAMPLE and not isinstance(value, str | tuple) and to_numpy(value).shape[:1] == (n,)
+            key in PER_SAMPLE and not isinstance(value, str | tuple) and as_array(value).shape[:1] == (n,)
         )
-        return np.array(to_numpy(value)[rows].tolist()) if is_each else value
+        return np.array(as_array(value)[rows].tolist()) if is_each else value
 
     return {key: chosen(key, value) for key, value in style.items()}
 

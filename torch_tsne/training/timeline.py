@@ -2,9 +2,8 @@
 
 import os
 import pickle
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from torch_tsne.core.params import TSNEParams, parameters_of
 from torch_tsne.core.threads import resolve_threads
 from torch_tsne.estimator import TorchTSNE
 from torch_tsne.inputs.loaders import shuffles
-from torch_tsne.inputs.validation import column_names
-from torch_tsne.inspection.columns import read_clusters
+from torch_tsne.inspection.columns import named_columns, read_clusters
 from torch_tsne.inspection.gaps import NEIGHBORS
 from torch_tsne.inspection.summary import Features, Summary
 from torch_tsne.neighbors.index import keeping_neighbors
@@ -136,11 +134,9 @@ class Timeline:
     def _fit(self, features: Tensor, labels: Any) -> tuple[Tensor, Summary]:
         """Return the embedding and what the page shows of the features. A failure leaves `tsne` as it was."""
         if self.tsne.target_weight and labels is None:
-            raise ValueError(
-                "target_weight needs one label for each sample. Give batches of (inputs, labels)."
-            )
+            raise ValueError("target_weight needs a label for each sample. Give batches of (inputs, labels).")
         attributes, groupings = dict(vars(self.tsne)), []
-        last_name, last = next(reversed(self._summaries.items()), (None, None))
+        last = next(reversed(self._summaries.values()), None)
         before = last if isinstance(last, Summary) else None
         with suppress(ValueError):  # there are no labels, or they are all the same
             groupings.append(read_clusters(labels, len(features))[1])
@@ -153,8 +149,8 @@ class Timeline:
             self.tsne.__dict__ = attributes
             raise
         if before is not None:
-            self._summaries[last_name] = replace(before, centres={})
-        return embedding, replace(summary, distances=summary.distances.astype(np.float32))
+            before.centres = None
+        return embedding, summary
 
     @property
     def predictions(self) -> dict[Hashable, Tensor]:
@@ -174,26 +170,30 @@ class Timeline:
         if not self.embeddings:
             raise ValueError("This Timeline has no embeddings yet. Call add(model) first.")
         labels = _as_classes(self.labels) if self.predictions else self.labels
-        options = {"labels": labels, "images": self.thumbnails}
-        if "features" in page_options:
-            options["metric"] = self.tsne.metric
-        else:
-            page_options = {**page_options, "metric": "precomputed"}
-            options["features"] = [self._summaries[name] for name in self.embeddings]
-        options |= page_options | {"columns": self._columns(page_options.get("columns"))}
+        options = {"labels": labels, "images": self.thumbnails, "metric": self.tsne.metric} | page_options
+        if "features" not in options:
+            options |= {
+                "features": [self._summaries[name] for name in self.embeddings],
+                "metric": "precomputed",
+            }
+        options["columns"] = self._columns(options.get("columns"))
         return plot.write_html(path, self.embeddings, **options)
 
     def _columns(self, given: Any) -> list[dict[Any, Any]]:
         """Return a table for each embedding. A wrong label that the model ends up learning keeps a high mean loss."""
+        from torch_tsne.plot.page.columns import table_for_each
+        from torch_tsne.plot.sequences import read_embeddings
+
+        given = table_for_each(given, read_embeddings(self.embeddings))
         tables, total, count = [], torch.zeros((), device="cpu"), 0
         steps = of_a_classifier(self._predictions)
-        for name, theirs in zip(self.embeddings, _table_for_each(given, list(self.embeddings)), strict=True):
+        for name, (_, theirs) in zip(self.embeddings, given, strict=True):
             own = {}
             if name in steps:
                 total, count = total + steps[name].losses, count + 1
                 own = {"prediction": _as_classes(steps[name].classes), "loss": steps[name].losses}
                 own["mean loss so far"] = total / count
-            tables.append(own | theirs)
+            tables.append(own if theirs is None else own | dict(named_columns(theirs)))
         return tables
 
     def _new_name(self, name: Hashable) -> Hashable:
@@ -259,31 +259,6 @@ def _check_batches(batches: Any) -> None:
         )
 
 
-def _table_for_each(columns: Any, names: list[Hashable]) -> list[dict[Any, Any]]:
-    """Return the caller's columns as a dict for each step. They are one table, or a list or a dict of tables."""
-    if isinstance(columns, Mapping) and any(map(_is_table, columns.values())):
-        if unknown := [key for key in columns if key not in names]:
-            raise ValueError(
-                f"columns has tables for {unknown}, and the steps are {names}. Use the steps' names."
-            )
-        columns = [columns.get(name) for name in names]
-    given = columns if isinstance(columns, list | tuple) else [columns] * len(names)
-    tables: list[Any] = [{} if each is None else each for each in given]
-    if len(tables) != len(names) or not all(map(_is_table, tables)):
-        raise ValueError(
-            f"columns is a {type(columns).__name__}. Give a dict or a DataFrame, or a list with one of those for "
-            f"each of the {len(names)} steps."
-        )
-    return [
-        {key: table[key] for key in (table if hasattr(table, "keys") else column_names(table) or ())}
-        for table in tables
-    ]
-
-
 def _as_classes(numbers: Tensor) -> np.ndarray:
     """As text, since the page would take many whole numbers for a quantity."""
     return numbers.long().numpy().astype(str)
-
-
-def _is_table(value: Any) -> bool:
-    return isinstance(value, Mapping) or hasattr(value, "columns")

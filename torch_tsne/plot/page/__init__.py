@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from torch_tsne.plot.extra import require
@@ -16,12 +17,25 @@ from torch_tsne.plot.page.encoding import data_element, encode_coordinates
 from torch_tsne.plot.page.features import read_features
 from torch_tsne.plot.page.fields import color_tables, read_fields
 from torch_tsne.plot.page.sheets import thumbnail_sheets
-from torch_tsne.plot.sequences import Embeddings, read_embeddings
+from torch_tsne.plot.sequences import read_embeddings
 from torch_tsne.utils.files import atomic_path
 
 # Joined into one module in this order: each uses only those before it.
 SCRIPTS = (
-    *("data", "fields", "state", "views", "panes", "dots", "marks", "names", "csv", "cards", "members"),
+    *(
+        "data",
+        "answers",
+        "fields",
+        "state",
+        "views",
+        "panes",
+        "dots",
+        "marks",
+        "names",
+        "csv",
+        "cards",
+        "members",
+    ),
     *("legend", "scale", "ranking", "explanation", "gaps", "changes", "pointer", "host", "main"),
 )
 
@@ -32,12 +46,14 @@ class Page(os.PathLike[str]):
 
     path: Path
     _html: str = field(repr=False)
+    _n: int = field(default=0, repr=False)
 
     def __fspath__(self) -> str:
         return os.fspath(self.path)
 
     def _repr_html_(self) -> str:
-        return _in_frame(self._html)
+        source = self._html.replace("&", "&amp;").replace('"', "&quot;").replace("<", "&lt;")
+        return Template(_asset("notebook.html")).substitute(source=source)
 
 
 def write_html(
@@ -92,25 +108,42 @@ def write_html(
     Page
         A notebook shows it. Its `path` is the file.
     """
+    plotly = require("plotly.offline")
+    embeddings = read_embeddings(Y)
+    n, dimensions = embeddings.points[0].shape
+    data: dict[str, Any] = {
+        "n": n,
+        "dimensions": dimensions,
+        "frames": [
+            {"name": name, "axes": encode_coordinates(spread_strip(points))}
+            for name, points in zip(embeddings.names, embeddings.points, strict=True)
+        ],
+        **read_fields(embeddings, labels, ids, columns, palette),
+        **color_tables(),
+    }
+    pictures = None if images is None else read_images(images, n)
     with atomic_path(path) as scratch:  # first, so that a wrong folder is refused before the slow parts
-        page = _page(read_embeddings(Y), labels, ids, title, columns, images, features, metric, palette)
-        scratch.write_bytes(page.encode())
-    return Page(Path(path), page)
+        data["thumbnails"] = None if pictures is None else thumbnail_sheets(pictures)
+        data |= read_features(features, metric, embeddings, data["fields"])
+        page = Template(_asset("page.html")).substitute(
+            title=html.escape("t-SNE map" if title is None or title == "" else str(title), quote=False),
+            styles=_asset("page.css"),
+            data=data_element(data),
+            plotly=plotly.get_plotlyjs(),
+            scripts="\n".join(_asset(f"{name}.js") for name in SCRIPTS),
+        )
+        content = page.encode(errors="replace")
+        scratch.write_bytes(content)
+    return Page(Path(path), content.decode(), n)
 
 
-def explore(
-    Y: Any,
-    labels: Any = None,
-    *,
-    ids: Any = None,
-    title: str | None = None,
-    columns: Any = None,
-    images: Any = None,
-    features: Any = None,
-    metric: str | Callable[..., float] = "euclidean",
-    palette: Any = None,
-) -> Any:
-    """Return the page of `write_html`, whose parameters these are, as a notebook widget. Needs the `notebook` extra.
+def explore(Y: Any, labels: Any = None, **options: Any) -> Any:
+    """Return the page of `write_html` as a notebook widget. Needs the `notebook` extra.
+
+    Parameters
+    ----------
+    Y, labels, **options
+        As for `write_html`: `ids`, `title`, `columns`, `images`, `features`, `metric` and `palette`.
 
     Returns
     -------
@@ -121,52 +154,9 @@ def explore(
     require("anywidget", "notebook")
     from torch_tsne.plot.page.widget import Explorer
 
-    embeddings = read_embeddings(Y)
-    page = _page(embeddings, labels, ids, title, columns, images, features, metric, palette)
-    return Explorer(embeddings.n, _in_frame(page))
-
-
-def _page(
-    embeddings: Embeddings,
-    labels: Any,
-    ids: Any,
-    title: Any,
-    columns: Any,
-    images: Any,
-    features: Any,
-    metric: Any,
-    palette: Any,
-) -> str:
-    plotly = require("plotly.offline")
-    n, dimensions = embeddings.points[0].shape
-    fields = read_fields(embeddings, labels, ids, columns, palette)
-    pictures = None if images is None else read_images(images, n)
-    data = {
-        "n": n,
-        "dimensions": dimensions,
-        "frames": [
-            {"name": name, "axes": encode_coordinates(spread_strip(points))}
-            for name, points in zip(embeddings.names, embeddings.points, strict=True)
-        ],
-        "thumbnails": None if pictures is None else thumbnail_sheets(pictures),
-        **fields,
-        **color_tables(),
-        **read_features(features, metric, embeddings, fields["fields"]),
-    }
-    page = Template(_asset("page.html")).substitute(
-        title=html.escape("t-SNE map" if title is None or title == "" else str(title), quote=False),
-        styles=_asset("page.css"),
-        data=data_element(data),
-        plotly=plotly.get_plotlyjs(),
-        scripts="\n".join(_asset(f"{name}.js") for name in SCRIPTS),
-    )
-    return page.encode(errors="replace").decode()
-
-
-def _in_frame(page: str) -> str:
-    """Return the page as an iframe, in which it and the notebook around it cannot reach each other."""
-    source = page.replace("&", "&amp;").replace('"', "&quot;").replace("<", "&lt;")
-    return Template(_asset("notebook.html")).substitute(source=source)
+    with TemporaryDirectory() as folder:
+        page = write_html(Path(folder, "page.html"), Y, labels, **options)
+    return Explorer(page._n, page._repr_html_())
 
 
 def _asset(name: str) -> str:

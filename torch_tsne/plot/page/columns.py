@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image
 
 from torch_tsne.inputs.validation import column_names
-from torch_tsne.plot.arrays import as_column, to_numpy
+from torch_tsne.inspection.columns import named_columns
+from torch_tsne.plot.arrays import as_array, as_column
 from torch_tsne.plot.labels import as_text, categories_of
 from torch_tsne.plot.sequences import Embeddings
 from torch_tsne.utils.warnings import warn
@@ -41,18 +42,24 @@ class Column:
 
 def read_columns(columns: Any, embeddings: Embeddings) -> Iterator[tuple[str, Column]]:
     """Yield each column with its name."""
-    n = embeddings.n
-    if not _is_several(columns, embeddings.names):
-        for (name, _), column in _table(columns, "columns", n, n).items():
-            yield name, column
-        return
-    given = embeddings.one_each(columns, "columns", "tables", optional=True)
-    tables = [
-        _table(table, name, n, length)
-        for (name, table), length in zip(given, embeddings.lengths, strict=True)
-    ]
+    n, given = embeddings.n, table_for_each(columns, embeddings)
+    steps = zip(given, embeddings.lengths, strict=True) if given[0][1] is not columns else [(given[0], n)]
+    tables = [_table(table, name, n, length) for (name, table), length in steps]
     for key in dict.fromkeys(key for table in tables for key in table):
         yield key[0], _joined([table.get(key) for table in tables], n)
+
+
+def table_for_each(columns: Any, embeddings: Embeddings) -> list[tuple[str, Any]]:
+    """Return each embedding's table or None, with the name that an error gives it."""
+    if _is_several(columns, embeddings.names):
+        return embeddings.one_each(columns, "columns", "tables", optional=True)
+    if columns is not None and not _is_table(columns):
+        raise ValueError(
+            f"columns is a {type(columns).__name__}, which has no column names. Give a DataFrame, or a dict "
+            'such as {"loss": losses}, with one value for each sample in each column; or a list with one of '
+            "these for each embedding."
+        )
+    return [("columns", columns)] * len(embeddings.names)
 
 
 def _is_several(columns: Any, names: list[str]) -> bool:
@@ -71,38 +78,23 @@ def _is_several(columns: Any, names: list[str]) -> bool:
 
 
 def _is_table(table: Any) -> bool:
-    return isinstance(table, Mapping) or _names(table) is not None
-
-
-def _names(table: Any) -> Any:
-    if hasattr(table, "iloc"):
-        return list(table.columns) if table.ndim == 2 else None
-    return column_names(table) or getattr(getattr(table, "dtype", None), "names", None)
+    is_frame = getattr(table, "ndim", 2) == 2 and column_names(table) is not None
+    return (
+        isinstance(table, Mapping) or is_frame or bool(getattr(getattr(table, "dtype", None), "names", None))
+    )
 
 
 def _table(table: Any, where: str, n: int, length: int) -> dict[tuple[str, int], Column]:
     """Return the columns by name, and by how often the name came before. Each has n cells, or `length`."""
-    if table is None:
-        return {}
-    if not _is_table(table):
-        raise ValueError(
-            f"{where} is a {type(table).__name__}, which has no column names. Give a DataFrame, or a dict "
-            'such as {"loss": losses}, with one value for each sample in each column; or a list with one of '
-            "these for each embedding."
-        )
-    has_items = isinstance(table, Mapping) or hasattr(table, "iloc")
     found: dict[tuple[str, int], Column] = {}
-    for key, given in table.items() if has_items else ((name, table[name]) for name in _names(table)):
+    for key, given in () if table is None else named_columns(table):
         name = as_text(key)
         count = length if length < n and isinstance(given, Sized) and len(given) == length else n
-        if (values := _cells(given, count)) is None:
-            warn(
-                f"{where}[{name!r}] holds vectors or images, and is left out. Pass it as features or as images."
-            )
+        values, place = _cells(given, count), f"{where}[{name!r}]"
+        if values is None:
+            warn(f"{place} holds vectors or images, and is left out. Pass it as features or as images.")
         else:
-            found[name, sum(name == each for each, _ in found)] = Column.of(
-                values, count, f"{where}[{name!r}]"
-            )
+            found[name, sum(name == each for each, _ in found)] = Column.of(values, count, place)
     return found
 
 
@@ -131,7 +123,7 @@ def _cells(values: Any, n: int) -> Any:
     """Return a column with one cell a sample, which may be a short list; None if it holds vectors or images."""
     if isinstance(values, list | tuple) and any(map(_is_bulky, values)):
         return None
-    array = to_numpy(values)
+    array = as_array(values)
     if array.shape[:1] != (n,) or (array.dtype != object and array.size == n):
         return values
     if any(map(_is_bulky, array)):
@@ -145,6 +137,6 @@ def _is_bulky(cell: Any) -> bool:
     if isinstance(cell, Mapping):
         return isinstance(cell.get("bytes"), bytes)  # an undecoded Hugging Face image
     if isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0:
-        items = to_numpy(cell)
+        items = as_array(cell)
         return items.size > MAX_CELL_NUMBERS and isinstance(items.flat[0], Real)
     return isinstance(cell, Image.Image)

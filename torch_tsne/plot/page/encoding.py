@@ -43,9 +43,13 @@ def encode_coordinates(points: np.ndarray) -> list[dict[str, str]]:
     return [encode_floats(axis, MAX_ROUNDING * (np.nanmax(axis) - np.nanmin(axis))) for axis in points.T]
 
 
+def _encoded(values: np.ndarray) -> Any:
+    return {"f": encode_floats, "U": np.ndarray.tolist}.get(values.dtype.kind, encode_counts)(values)
+
+
 def data_element(data: dict[str, Any]) -> str:
     """Return the element that carries the data. It holds no "<", so no text of the user's can end it."""
-    text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False, default=_encoded)
     if len(text) <= MAX_PLAIN_CHARACTERS:
         kind, text = "json", text.replace("<", "\\u003c")
     else:

@@ -52,14 +52,6 @@ def read_fields(embeddings: Embeddings, labels: Any, ids: Any, columns: Any, pal
     return {"ids": texts, "idName": id_name or "id", "fields": fields, "labelled": first is not None}
 
 
-def clusters_field(codes: np.ndarray) -> Field:
-    """Return the field of the clusters on each embedding, from codes of shape (embeddings, n) with −1 for none."""
-    names = [str(code + 1) for code in range(codes.max() + 1)]
-    field = {"name": "cluster on the map", **_classes(names, codes.ravel())}
-    _paint([field], None)
-    return field
-
-
 def class_codes(field: Field, step: int, n: int) -> np.ndarray:
     """Return the samples' classes in one embedding, counted from 0, with −1 for none or noise."""
     steps = decode_array(field["values"]).reshape(-1, n)
@@ -70,7 +62,7 @@ def class_codes(field: Field, step: int, n: int) -> np.ndarray:
 def color_tables() -> dict[str, Any]:
     """Return the colours that belong to none of the caller's fields."""
     return {
-        "plainColor": to_hex(default_colors()[0]),
+        "defaultColors": [to_hex(color) for color in default_colors()],
         "keptScale": _steps(color_scale(KEPT_COLORS)),
         "numberScale": _steps(color_scale(None)),
         "missingColor": to_hex(MISSING_COLOR),
@@ -130,7 +122,7 @@ def _field(column: Column) -> Field:
     read = read_column(cells, column.categories)
     if read.ends:
         numbers = encode_floats(column.spread(read.values), MAX_ROUNDING * np.nanmax(read.values))
-        texts = _classes_of(as_classes(cells), column)
+        texts = _classes(as_classes(cells), column)
         return {"names": None, "values": numbers, "ends": read.ends, "texts": texts}
     if read.names is None and cells.dtype.kind == "f":
         return {"names": None, "values": encode_floats(column.spread(cells))}  # with infinities, for the CSV
@@ -140,26 +132,20 @@ def _field(column: Column) -> Field:
             read = as_classes(cells)
     if read.names is None:
         return {"names": None, "values": encode_floats(column.spread(read.values))}
-    return _classes_of(read, column)
+    return _classes(read, column)
 
 
 def _ranked_as(column: Column) -> str:
     """Return how `inspection.explain` reads a column, judged by some cells. A few whole numbers are still numbers."""
     some = column.cells[sample_rows(len(column.cells), 1_000)]
-    return (
-        "numbers"
-        if not column.categories and inspected.read_column(some)[1].dtype != object
-        else "categories"
-    )
+    are_numbers = not column.categories and inspected.read_column(some)[1].dtype != object
+    return "numbers" if are_numbers else "categories"
 
 
-def _classes_of(read: Labels, column: Column) -> Field:
-    return _classes(read.names or [], column.spread(read.values))
-
-
-def _classes(names: list[str], values: np.ndarray) -> Field:
+def _classes(read: Labels, column: Column) -> Field:
     """Return the names of the classes, and for each sample 1 + its class, or 0 for none."""
-    codes = np.nan_to_num(values + 1).astype(np.int64)
+    names = read.names or []
+    codes = np.nan_to_num(column.spread(read.values) + 1).astype(np.int64)
     sizes = np.bincount(codes)[1:]
     listed = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), MAX_LISTED_CLASSES)]
     return {

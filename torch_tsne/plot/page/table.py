@@ -7,10 +7,10 @@ import scipy.sparse as sp
 import torch
 
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.inspection.summary import Features
+from torch_tsne.inputs.validation import as_matrix
+from torch_tsne.inspection.summary import Features, Summary
 from torch_tsne.plot.arrays import sample_rows
 from torch_tsne.plot.labels import as_text
-from torch_tsne.plot.page.encoding import encode_array, encode_counts, encode_floats
 from torch_tsne.utils.tensors import CPU
 
 MAX_VALUES = 1_500_000  # that are not zero, in all of a page's tables. Whole numbers compress, and count half
@@ -18,13 +18,14 @@ MAX_COLUMNS = 20_000
 LEAST_ROWS = 1_000
 
 
-def feature_table(features: Features, rows: np.ndarray, share: float) -> dict[str, Any] | None:
+def feature_table(features: Features | Summary, rows: np.ndarray, share: float) -> dict[str, Any] | None:
     """Return the values that are not zero, column by column, within a share of MAX_VALUES.
 
     To fit, samples are left out at random, down to LEAST_ROWS, and then the columns that vary least.
     """
-    if (matrix := features.table) is None:
+    if isinstance(features, Summary) or features.table is None:
         return None
+    matrix = as_matrix(features.table, finite=False)
     block = _read(matrix, sample_rows(len(rows), LEAST_ROWS))
     are_whole = (block != (block.rint() if matrix.is_sparse else np.rint(block))).sum() == 0
     most = share * MAX_VALUES * (2 if are_whole else 1)
@@ -40,12 +41,10 @@ def feature_table(features: Features, rows: np.ndarray, share: float) -> dict[st
     return {
         "names": [f"feature {j}" if features.names is None else as_text(features.names[j]) for j in columns],
         "width": matrix.shape[1],
-        "rows": encode_counts(rows[chosen]),
-        "sizes": encode_counts(np.diff(table.indptr)),
-        "steps": encode_counts(
-            np.diff(table.indices, prepend=0) % len(chosen)
-        ),  # from one value's row to the next
-        "values": encode_array(table.data, "f4") if table.nnz > most / 2 else encode_floats(table.data),
+        "rows": rows[chosen],
+        "sizes": np.diff(table.indptr),
+        "steps": np.diff(table.indices, prepend=0) % len(chosen),  # from one value's row to the next
+        "values": table.data.astype(np.float32) if table.nnz > most / 2 else table.data,
     }
 
 

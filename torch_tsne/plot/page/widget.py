@@ -8,7 +8,7 @@ import numpy as np
 import traitlets
 from anywidget import AnyWidget
 
-from torch_tsne.plot.arrays import to_numpy
+from torch_tsne.plot.arrays import as_array
 
 
 class Explorer(AnyWidget):
@@ -29,7 +29,7 @@ class Explorer(AnyWidget):
     @traitlets.validate("selection")
     def _read_selection(self, proposal: Any) -> np.ndarray:
         given = list(proposal.value) if isinstance(proposal.value, set) else proposal.value
-        given = np.array([] if given is None else to_numpy(given).tolist())
+        given = np.array([] if given is None else as_array(given).tolist())
         if given.dtype == bool and given.shape == (self._n,):
             given = np.flatnonzero(given)
         if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= self._n):

@@ -1,5 +1,5 @@
 // What changed in the features from step to step: marks above the slider, and each step's list below it.
-// A change comes from `inspection.changes`, and names each of its classes by one member, `a` and `b`.
+// The changes are those of `inspection.changes`.
 
 const RESTARTED = "The map was laid out afresh\nat this step, so all dots moved.";
 
@@ -39,7 +39,7 @@ function spreadChart(frame) {
   const growth = spreads[frame] / spreads[frame - 1] - 1;
   const since = Number.isFinite(growth) ? ` (${growth < 0 ? "−" : "+"}${percent(Math.abs(growth))})` : "";
   const figures = element("span", "figures", brief(spreads[frame]) + since);
-  const whole = element("div", "spread", element("span", "lines", "Features' spread", figures), line);
+  const whole = element("div", "spread", element("span", "lines", "Feature spread", figures), line);
   whole.title = "How far apart the samples are in the features. The map does not show it.";
   return whole;
 }
@@ -47,13 +47,13 @@ function spreadChart(frame) {
 function changeButton(pane, moved) {
   const { a, b, before, after } = moved;
   const word = a === b ? (after < before ? "tighter" : "wider") : after < before ? "closer" : "farther";
-  const name = element("span", "", ...pairName(movingField, pane.frame, moved), ` ${word}`);
+  const name = element("span", "", ...pairName(movingField, moved), ` ${word}`);
   const figures = element("span", "figures", `${before.toFixed(2)} → ${after.toFixed(2)}`);
   const button = element("button", "", element("span", "lines", name, figures));
   button.title = `${a === b ? "Its own spread" : "Their distance"} in the features, where 1 is the median distance between classes. Click to select.`;
   button.onclick = () => {
     pane.activate();
-    change({ selection: classmates(movingField, pane.frame, [a, b]) });
+    change({ selection: samplesOf(movingField, pane.frame, [a, b]) });
   };
   return button;
 }

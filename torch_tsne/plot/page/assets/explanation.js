@@ -1,7 +1,8 @@
 // The card that lists what sets the selection apart, from the rest or from a selection that was kept.
 
 const MORE_FINDINGS = 10;
-const FIRST_FINDINGS = data.thumbnails ? 3 : MORE_FINDINGS; // which leaves thumbnails in view
+// Thumbnails and texts say more than a network's features do, so a short list leaves them in view.
+const FIRST_FINDINGS = data.thumbnails || (proseFields.length && data.tables[0]) ? 3 : MORE_FINDINGS;
 const BINS = 18;
 
 let found = [];
@@ -75,7 +76,7 @@ whenChanged(["selection", "against", "frame"], (changed) => {
   $("#explanation h2").textContent = selection ? "What sets it apart" : "Now select others";
   $("#keep").hidden = Boolean(against);
   $("#against").hidden = !against;
-  $("#against .name").textContent = against ? `Compared with the ${counted(against.length, "sample")} that you kept` : "";
+  $("#against .name").textContent = against ? `Compared with ${counted(against.length, "kept sample")}` : "";
   const key = `Blue is the selection, and grey ${against ? "the kept samples" : "the rest"}. The figure is the area under the ROC curve: 0.5 is no difference.`;
   const why = sides?.includes(OUTSIDE) ? "No column differs." : "No sample is left to compare with.";
   $("#explanation .hint").textContent = selection ? `${found.length ? key : why} ${tableNote(sides, frame)}`.trim() : "";

@@ -2,13 +2,11 @@
 // A field with `names` holds classes, as 1 + the index of the name or 0 for none; any other holds numbers.
 // Dates are numbers too, and carry `texts` in the form of classes, which are shown, searched and downloaded.
 
-const isPresent = (sample, frame) => !Number.isNaN(data.frames[frame].axes[0][sample]);
-
-/** Return a field's value for each sample. One that follows the slider has n values for each frame. */
+/** Return a field's value for each sample. */
 function valuesOf(field, frame) {
   if (field.count)
     return (field.shares[frame] ??= new Float64Array(n).map((_, sample) => shareOf(field, sample, frame)));
-  return field.values.length === n ? field.values : field.values.subarray(frame * n, (frame + 1) * n);
+  return storedValues(field, frame);
 }
 
 /** Return a sample's true neighbours, nearest first. */
@@ -108,10 +106,9 @@ function classSizes(field, frame, samples = null) {
   return sizes;
 }
 
-/** Return the samples that are in the same class as any of these. */
-function classmates(field, frame, members) {
+/** Return the samples of a frame that are in any of these classes. */
+function samplesOf(field, frame, codes) {
   const values = valuesOf(field, frame);
-  const codes = members.map((sample) => values[sample]);
   return samplesWhere((sample) => codes.includes(values[sample]) && isPresent(sample, frame));
 }
 
@@ -141,7 +138,7 @@ function valueText(field, sample, frame) {
  * If they are `ranked`, a later colour is drawn on top of an earlier one.
  */
 function coloring(field, frame) {
-  if (!field) return { colors: [data.missingColor, data.plainColor], indexOf: () => 1 };
+  if (!field) return { colors: [data.missingColor, data.defaultColors[0]], indexOf: () => 1 };
   const values = valuesOf(field, frame);
   if (field.names) {
     const indexOf = (sample) =>

@@ -1,5 +1,4 @@
 // The verdicts of `inspection.separation` on the classes in the legend: as a list, and as lines on the map.
-// A verdict names each of its two classes by one member, `a` and `b`.
 
 const VERDICTS = ["joined", "separate", "too few"]; // in the order of the list
 const MEANING =
@@ -8,19 +7,18 @@ const MEANING =
 
 const verdictsOf = (field, frame) => field?.verdicts?.[frame] ?? [];
 
-/** Return the names of the classes of two samples, or of their one class. */
-function pairName(field, frame, { a, b }) {
-  const values = valuesOf(field, frame);
-  const names = [...new Set([values[a], values[b]])].map((code) => shortName(field, code)).sort(inNaturalOrder);
+/** Return the names of two classes, or of one that is given twice. */
+function pairName(field, { a, b }) {
+  const names = [...new Set([a, b])].map((code) => shortName(field, code)).sort(inNaturalOrder);
   const [first, second] = names.map((name) => element("bdi", "name", name));
   return second ? [first, " and ", second] : [first];
 }
 
 function gapRow(field, frame, gap) {
   const verdict = element("span", gap.verdict === "joined" ? "verdict joined" : "verdict", gap.verdict);
-  const row = element("button", "row", element("span", "pair", ...pairName(field, frame, gap)), verdict);
-  row.title = gap.valley === null ? "" : `The density between them is ${percent(gap.valley)} of the thinner one's own.`;
-  row.onclick = () => change({ selection: classmates(field, frame, [gap.a, gap.b]) });
+  const row = element("button", "row", element("span", "pair", ...pairName(field, gap)), verdict);
+  row.title = Number.isNaN(gap.valley) ? "" : `The density between them is ${percent(gap.valley)} of the thinner one's own.`;
+  row.onclick = () => change({ selection: samplesOf(field, frame, [gap.a, gap.b]) });
   return row;
 }
 
@@ -46,23 +44,17 @@ function areParted(both, axes) {
   return Math.hypot(...line) ** 2 > spreads[0] + spreads[1];
 }
 
-whenPaneChanged(["classes", "hidden", "lines", ...OWN_KEYS], (pane) => {
-  const [{ classes, lines }, { frame, pixels, named }] = [state, pane];
-  const classOf = (member) => named.find(({ code }) => code === valuesOf(classes, frame)[member]);
+whenPaneChanged(["classes", "hidden", "names", ...OWN_KEYS], (pane) => {
+  const { frame, pixels, named } = pane;
+  const classOf = (code) => named.find((each) => each.code === code);
   const middle = ({ core }) => middleOf(...[pixels.x, pixels.y].map((values) => core.map((sample) => values[sample])));
-  const ends = verdictsOf(classes, frame)
-    .filter(({ verdict }) => lines && verdict === "joined")
+  const ends = verdictsOf(state.classes, frame)
+    .filter(({ verdict }) => verdict === "joined")
     .map(({ a, b }) => [classOf(a), classOf(b)])
-    .filter(([a, b]) => a && b && (classes === data.clusters || areParted([a.watched, b.watched], pane.axes)))
+    .filter(([a, b]) => a && b && (state.classes === data.clusters || areParted([a.watched, b.watched], pane.axes)))
     .map((pair) => pair.map(middle))
     .filter((pair) => pair.flat().every(Number.isFinite));
   for (const path of pane.part("lines").children) path.setAttribute("d", ends.map(([a, b]) => `M${a}L${b}`).join(""));
 });
 
-whenChanged(["classes", "lines"], () => {
-  $("#show-lines").hidden = !state.classes?.verdicts?.flat().some(({ verdict }) => verdict === "joined");
-  $("#show-lines").ariaPressed = String(state.lines);
-});
-
-$("#show-lines").onclick = () => change({ lines: !state.lines });
 $("#show-clusters").onclick = () => colorBy(data.clusters);

@@ -70,6 +70,7 @@ whenPaneChanged([...OWN_KEYS, ...FILTERS, "color", "matches", "selection", "agai
   if (state.matches) light(pane, state.matches, true, colors);
   if (state.focus !== null) markFocus(pane, state.focus, colors);
   pane.map.classList.toggle("dimmed", Boolean(state.selection || state.matches));
+  pane.map.classList.toggle("by-feature", Boolean(state.color) && !fields.includes(state.color));
   pane.map.classList.toggle("filtered", state.ranges.size > 0);
   pane.map.classList.toggle("focused", state.focus !== null && data.k > 0);
 });

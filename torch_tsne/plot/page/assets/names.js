@@ -57,14 +57,14 @@ function largestPiece(members, axes) {
 
 whenPaneChanged(["classes", "hidden", "frame", "names"], (pane) => {
   const field = state.classes;
-  const members = field ? [...watchedMembers(field, pane.frame)] : [];
+  const members = field && state.names ? [...watchedMembers(field, pane.frame)] : [];
   pane.named = members.map(([code, watched]) => ({
     code,
     watched,
     core: largestPiece(watched, pane.axes),
     tag: element("span", "", shortName(field, code)),
   }));
-  pane.part("names").replaceChildren(...(state.names ? pane.named.map(({ tag }) => tag) : []));
+  pane.part("names").replaceChildren(...pane.named.map(({ tag }) => tag));
   $("#show-names").hidden = !field;
   $("#show-names").ariaPressed = String(state.names);
 });

@@ -8,7 +8,6 @@ const state = {
   hidden: new Set(), // of these classes
   ranges: new Map(), // from a field to the least and the greatest value that is shown
   names: true,
-  lines: true, // between classes that have no gap in the features
   lasso: false,
   matches: null, // samples, or null without a query
   selection: null, // samples in rising order, or null
