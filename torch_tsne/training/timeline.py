@@ -138,7 +138,7 @@ class Timeline:
         attributes, groupings = dict(vars(self.tsne)), []
         last = next(reversed(self._summaries.values()), None)
         before = last if isinstance(last, Summary) else None
-        with suppress(ValueError):  # there are no labels, or they are all the same
+        with isolate_torch_state(), suppress(ValueError):  # there are no labels, or they are no classes
             groupings.append(read_clusters(labels, len(features))[1])
         try:
             with keeping_neighbors(NEIGHBORS):

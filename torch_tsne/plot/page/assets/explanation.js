@@ -34,12 +34,13 @@ function findingPicture({ shares, values }) {
   return chart("sides", counts[0].length, 2, ...bars);
 }
 
-/** Medians, which one mistyped value cannot move. Where they are equal, as of sparse counts, means. */
+/** Medians, which one mistyped value cannot move. Where they tie or one is 0, as of sparse counts, means. */
 function typicalValues({ auc, shares, values, isTime }) {
   if (shares) return shares.map(percent).join(" vs ");
   if (isTime) return auc > 0.5 ? "later" : "earlier";
   const [medians, means] = [values.map((each) => each.median), values.map((each) => each.mean)];
-  return medians[0] === medians[1] ? `mean ${means.map(brief).join(" vs ")}` : `median ${medians.map(brief).join(" vs ")}`;
+  const areTelling = medians[0] !== medians[1] && !medians.includes(0);
+  return areTelling ? `median ${medians.map(brief).join(" vs ")}` : `mean ${means.map(brief).join(" vs ")}`;
 }
 
 function findingRow(finding) {
