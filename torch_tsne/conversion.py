@@ -1,6 +1,7 @@
 """From a fitted model to its module, and from places on the map back to features. Both work on the CPU."""
 
-from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,16 +13,15 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import POWERS
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.inputs.validation import as_matrix, like_input
-from torch_tsne.module import FittedMap, directions, neighbor_weights, squared_norms, standardized
+from torch_tsne.module import FittedMap, directions, neighbor_weights, standardized
 from torch_tsne.neighbors.index import Index
 from torch_tsne.pca import Projection
 from torch_tsne.utils.memory import in_blocks, require
 from torch_tsne.utils.tensors import CPU, nonzero, spaced, widest_float
 
-BLOCK_VALUES = 1 << 21  # of X, that are read at a time
+TRIAL_VALUES = 1 << 21  # of X, on which float32 is tried
 SPACING_NEIGHBOR = 5  # the distance to which is the map's scale; from half to twice that places as well
-ROUNDS, CANDIDATES = 4, 4  # of k-means, in which a sample chooses among the centres nearest on the map
-VARIANCE_SHARE = 0.25  # of a group's, added to distances from its mean, which else seems near to everything
+ROUNDS = 4  # of k-means
 AVERAGED = 30  # samples that `inverse_transform` weighs; more have next to no weight
 
 
@@ -34,15 +34,12 @@ def to_module(index: Index, y: Tensor, max_points: int | None) -> FittedMap:
             f"to_module needs a metric that torch runs, and this model's, {index.metric.name!r}, runs only on the "
             f"CPU. Use transform, or fit with one of {', '.join(POWERS)}, without metric_params."
         )
-    (n, d), places = rows.shape, y.cpu()
-    count = min(n, max_points or n)
+    count = min(len(y), max_points or len(y))
     advice = "Pass a smaller max_points, or fit with pca_components."
     for device in {CPU, y.device}:
-        require(count * d * (8 if count == n else 20), device, f"A module of {count:,} points", advice)
-    everyone = torch.arange(n, device=CPU)
-    is_blurred = _float32_blurs(index, places, everyone[spaced(n, max(32, BLOCK_VALUES // d))])
-    module = _built(index, places, everyone, count, widest_float(y.device) if is_blurred else y.dtype)
-    return module.to(y.device)
+        require(8 * count * rows.shape[1], device, f"A module of {count:,} points", advice)
+    dtype = widest_float(y.device) if _float32_blurs(rows, y.cpu(), index) else y.dtype
+    return _built(rows, y.cpu(), index, count, dtype).to(y.device)
 
 
 def inverse_transform(Y: Any, index: Index, y: Tensor) -> Any:
@@ -59,7 +56,7 @@ def inverse_transform(Y: Any, index: Index, y: Tensor) -> Any:
 
     def block(start: int, stop: int) -> None:
         distances, near = tree.query(asked.read(slice(start, stop), CPU).clamp(-1e30, 1e30), range(1, k + 1))
-        samples = _read(rows, torch.from_numpy(near).flatten()).view(stop - start, k, -1)
+        samples = rows.take(torch.from_numpy(near).flatten()).read(slice(None), CPU).view(stop - start, k, -1)
         weights = neighbor_weights(torch.from_numpy(distances).square())[..., None] * ~samples.isnan()
         means = (weights * samples.nan_to_num()).sum(dim=1) / weights.sum(dim=1)
         result[start:stop] = _unprojected(means, index.projection)
@@ -78,97 +75,72 @@ def _features(index: Index, purpose: str) -> Matrix:
     return index.rows
 
 
-def _read(rows: Matrix | None, which: Tensor) -> Tensor:
-    assert rows is not None
-    return rows.take(which).read(slice(None), CPU).double()
-
-
-def _pca_mean(pca: Projection) -> Tensor:
-    return times_power_of_two(pca.mean, -pca.scaling.exponent) + pca.scaling.origin
-
-
 def _unprojected(scores: Tensor, pca: Projection | None) -> Tensor:
-    return scores if pca is None else scores @ pca.axes.T + _pca_mean(pca)
+    if pca is None:
+        return scores
+    return scores @ pca.axes.T + times_power_of_two(pca.mean, -pca.scaling.exponent) + pca.scaling.origin
 
 
-def _float32_blurs(index: Index, y: Tensor, rows: Tensor) -> bool:
-    """Return whether a module of those rows measures other distances in float32 than in float64."""
-    module = _built(index, y, rows, len(rows), torch.float64)
-    x = _unprojected(_read(index.rows, rows[spaced(len(rows), 64)]), index.projection)
+def _float32_blurs(rows: Matrix, y: Tensor, index: Index) -> bool:
+    """Return whether a module of some of the rows measures other distances in float32 than in float64."""
+    some = torch.arange(len(rows), device=CPU)[spaced(len(rows), max(32, TRIAL_VALUES // rows.shape[1]))]
+    rows, plain = rows.take(some), replace(index, guide=None)
+    module = _built(rows, y[some], plain, len(some), torch.float64)
+    x = _unprojected(rows.read(spaced(len(rows), 64), CPU).double(), index.projection)
     exact, rounded = module.nearest(x)[0][:, -1], module.float().nearest(x)[0][:, -1]
     is_close = (rounded - exact).abs() <= 0.01 * (exact + exact.median()) + 1e-20
     return bool(is_close.double().mean() < 0.95)
 
 
-def _built(index: Index, y: Tensor, rows: Tensor, count: int, dtype: torch.dtype) -> FittedMap:
-    """Return the module of some of the index's rows, merged into at most `count` points."""
-    metric, pca, labels, places = index.metric, index.projection, index.guide, y[rows].double()
+def _built(rows: Matrix, y: Tensor, index: Index, count: int, dtype: torch.dtype) -> FittedMap:
+    """Return the module of the rows, which are at y, merged into at most `count` points."""
+    metric, pca, guide, tree = index.metric, index.projection, index.guide, KDTree(y)
+    group = _groups(y.double(), tree, count)
+    sizes = group.bincount()[:, None]
 
-    def vectors(which: Tensor) -> Tensor:
-        x = _read(index.rows, which)
-        return directions(x, metric.builtin) if metric.is_angular else x
+    def vectors(which: slice) -> Tensor:
+        return directions(rows.read(which, CPU).double(), metric.builtin)
 
-    sample = vectors(rows[spaced(len(rows), 64)])
+    sample = vectors(spaced(len(rows), 64))
     origin = sample.median(dim=0).values
-    sizes = (sample - origin).abs().amax(dim=1)
-    unit = sizes.masked_fill(sizes == 0, torch.nan).nanmedian().nan_to_num(1)
+    reach = (sample - origin).abs().amax(dim=1)
+    unit = reach.masked_fill(reach == 0, torch.nan).nanmedian().nan_to_num(1)
+    points = origin.new_zeros(len(sizes), len(origin), dtype=dtype)
 
-    def read(which: Tensor) -> Tensor:
-        return standardized(vectors(rows[which]), origin, unit).to(dtype)
+    def add(start: int, stop: int) -> None:
+        z = standardized(vectors(slice(start, stop)), origin, unit)
+        points.index_add_(0, group[start:stop], z.to(dtype))
 
-    # The tree's order runs through the map, so evenly spaced samples in it leave out no cluster.
-    tree, group = KDTree(places), torch.arange(len(rows), device=CPU)
-    seeds = torch.from_numpy(tree.indices)[group[:count] * len(rows) // count].sort().values
-    points, spreads = origin.new_empty(count, len(origin), dtype=dtype), origin.new_zeros(count)
-    for block in group[:count].split(max(1, BLOCK_VALUES // len(origin))):
-        points[block] = read(seeds[block])
-    if count < len(rows):
-        group, points, spreads = _kmeans(read, places, points, places[seeds], metric.power)
-    spacing = tree.query(places[spaced(len(rows), 1000)], [min(SPACING_NEIGHBOR + 1, len(rows))])[0]
-    buffers: dict[str, Tensor | None] = {
+    in_blocks(range(len(rows)), 32 * len(origin), CPU, add)
+    spacing = tree.query(y[spaced(len(y), 1000)], [min(SPACING_NEIGHBOR + 1, len(y))])[0]
+    buffers = {
+        "pca_mean": pca and _unprojected(pca.axes.new_zeros(pca.axes.shape[1]), pca),
+        "pca_axes": pca and pca.axes.clone(),
         "origin": origin,
         "unit": unit,
-        "points": points,
+        "points": points.div_(sizes),
         "lengths": torch.linalg.vector_norm(points, dim=1).square(),
-        "spreads": spreads,
-        "places": _means(places, group),
+        "places": _means(y, group),
         "spacing": nonzero(torch.from_numpy(spacing).median()),
+        "predictions": guide and _means(guide.predictions, group),
+        "gain": guide and unit.new_tensor(guide.gain),
     }
-    if pca is not None:
-        buffers.update(pca_mean=_pca_mean(pca), pca_axes=pca.axes)
-    if labels is not None:
-        ridge, predictions = labels.model, _means(labels.predictions[rows], group)
-        buffers.update(label_mean=ridge.mean, label_weights=ridge.weights, label_bias=ridge.bias)
-        buffers.update(
-            label_codes=ridge.codes, label_gain=places.new_tensor(labels.gain), predictions=predictions
-        )
-    for name, each in buffers.items():
-        buffers[name] = None if each is None else each.to(dtype, copy=each is not points)
-    return FittedMap(metric, buffers, y.dtype)
+    module = FittedMap(metric, buffers, guide and deepcopy(guide.model)).to(dtype)
+    module.output_dtype = y.dtype
+    return module
+
+
+def _groups(y: Tensor, tree: KDTree, count: int) -> Tensor:
+    """Return each sample's group, of at most `count`, by k-means on the map. Adding the features placed no better."""
+    group = torch.arange(len(y), device=CPU)
+    # The tree's order runs through the map, so evenly spaced samples in it leave out no cluster.
+    centres = y[tree.indices][group[:count] * len(y) // count]
+    for _ in range(ROUNDS if count < len(y) else 0):
+        group = torch.from_numpy(KDTree(centres).query(y)[1]).unique(return_inverse=True)[1]
+        centres = _means(y, group)
+    return group
 
 
 def _means(values: Tensor, group: Tensor) -> Tensor:
     sizes = group.bincount()[:, None]
     return values.new_zeros(len(sizes), values.shape[1]).index_add_(0, group, values) / sizes
-
-
-def _kmeans(
-    read: Callable[[Tensor], Tensor], places: Tensor, points: Tensor, centres: Tensor, power: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Group samples that are close both in their features and on the map, starting from points at the centres.
-
-    Return each sample's group, and each group's mean and spread.
-    """
-    everyone = torch.arange(len(places), device=CPU)
-    group, squares = torch.empty_like(everyone), points.new_empty(len(places))
-    for _ in range(ROUNDS):
-        near = torch.from_numpy(KDTree(centres).query(places, range(1, min(CANDIDATES, len(centres)) + 1))[1])
-        sums = torch.zeros_like(points)
-        for block in everyone.split(max(1, BLOCK_VALUES // (CANDIDATES * points.shape[1]))):
-            z = read(block)
-            squares[block], best = squared_norms(z[:, None] - points[near[block]], power).min(dim=1)
-            group[block] = near[block, best]
-            sums.index_add_(0, group[block], z)
-        used, group, sizes = group.unique(return_inverse=True, return_counts=True)
-        points, centres = sums[used].div_(sizes[:, None]), _means(places, group)
-    return group, points, _means(squares[:, None], group)[:, 0] * VARIANCE_SHARE

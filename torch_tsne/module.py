@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from torch_tsne.core.metrics import Metric
 from torch_tsne.neighbors.index import GUIDED_CANDIDATES
+from torch_tsne.neighbors.ridge import RidgeModel, unit_rows
 from torch_tsne.transform import best_start
-from torch_tsne.utils.tensors import nonzero, pairwise_norms
+from torch_tsne.utils.tensors import pairwise_norms
 
 # Measured on digits, sentences and cells, by the neighbours that new samples keep on the map.
 NEIGHBORS, WIDTH_NEIGHBOR, SHARPNESS, STEPS = 15, 10, 1.5, 5
@@ -36,14 +37,14 @@ def squared_norms(offsets: Tensor, power: float) -> Tensor:
     return (offsets.abs().sum(dim=-1) if power == 1 else offsets.abs().amax(dim=-1)).square()
 
 
-def directions(x: Tensor, name: str | None) -> Tensor:
-    """Return unit rows for the metric of that name, with one more axis along which a zero row points."""
-    if name == "correlation":
+def directions(x: Tensor, metric: str | None) -> Tensor:
+    """Return unit rows if the metric is angular, with one more axis along which a zero row points, and else x."""
+    if metric == "correlation":
         x = x - x[:, :1]  # exactly zero for a constant row
         x = x - x.mean(dim=1, keepdim=True)
-    x = x / nonzero(x.detach().abs().amax(dim=1, keepdim=True))
-    squares = x.square().sum(dim=1, keepdim=True)
-    return torch.cat([x / nonzero(squares).sqrt(), (squares == 0).to(x.dtype)], dim=1)
+    elif metric != "cosine":
+        return x
+    return torch.cat([unit_rows(x), (x == 0).all(dim=1, keepdim=True).to(x.dtype)], dim=1)
 
 
 def standardized(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
@@ -53,32 +54,24 @@ def standardized(x: Tensor, origin: Tensor, unit: Tensor) -> Tensor:
 class FittedMap(nn.Module):
     """From features (..., n_features) to places (..., n_components). `TorchTSNE.to_module` makes one."""
 
-    # With a PCA:
     pca_mean: Tensor | None
     pca_axes: Tensor
-    # A sample's point is (its components or its direction − origin) / unit.
-    origin: Tensor
+    origin: Tensor  # a sample's point is (its components or its direction − origin) / unit
     unit: Tensor
     points: Tensor  # (n, d)
     lengths: Tensor  # (n,) their squared lengths
-    spreads: Tensor  # (n,) added to squared distances from a point that stands for several samples
     places: Tensor  # (n, n_components)
     spacing: Tensor  # the usual distance between near places
-    # With labels, the ridge model and what it predicts for each point:
-    label_mean: Tensor
-    label_weights: Tensor
-    label_bias: Tensor
-    label_codes: Tensor | None
-    label_gain: Tensor
-    predictions: Tensor | None
+    predictions: Tensor  # of each point's label, if there is a ridge model
+    gain: Tensor
 
-    def __init__(self, metric: Metric, buffers: dict[str, Tensor | None], dtype: torch.dtype) -> None:
+    def __init__(self, metric: Metric, buffers: dict[str, Any], ridge: RidgeModel | None) -> None:
         super().__init__()
-        self.metric, self.power, self.is_angular = metric.builtin, metric.power, metric.is_angular
-        self.output_dtype = dtype
-        for name, buffer in {"pca_mean": None, "predictions": None, **buffers}.items():
+        for name, buffer in buffers.items():
             self.register_buffer(name, buffer)
-        self.in_features = len(self.origin) - self.is_angular if self.pca_mean is None else len(self.pca_mean)
+        self.metric, self.power, self.ridge = metric.builtin, metric.power, ridge
+        self.output_dtype, width = self.places.dtype, len(self.origin) - metric.is_angular
+        self.in_features = width if self.pca_mean is None else len(self.pca_mean)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the places. A sample with a value that is not finite gets NaN."""
@@ -101,50 +94,38 @@ class FittedMap(nn.Module):
         x = x.to(self.points.dtype)
         if self.pca_mean is not None:
             x = (x - self.pca_mean) @ self.pca_axes
-        z = standardized(directions(x, self.metric) if self.is_angular else x, self.origin, self.unit)
+        z = standardized(directions(x, self.metric), self.origin, self.unit)
         k = min(NEIGHBORS, len(self.points))
-        count = k if self.predictions is None else min(GUIDED_CANDIDATES, len(self.points))
-        rough, neighbors = self._rough_distances(z.detach()).topk(count, largest=False)
-        if self.predictions is not None:
-            predicted = self._predicted(x)
-            best = (rough * self._label_factors(predicted.detach(), neighbors)).topk(k, largest=False).indices
-            neighbors = neighbors.gather(1, best)
-        s = squared_norms(z[:, None] - self.points[neighbors], self.power) + self.spreads[neighbors]
-        if self.predictions is not None:
-            s = s * self._label_factors(predicted, neighbors)
-        s, order = s.topk(k, largest=False)
-        return s, neighbors.gather(1, order)
+        count = k if self.ridge is None else min(GUIDED_CANDIDATES, len(self.points))
+        rough, near = self._rough_distances(z.detach()).topk(count, largest=False)
+        if self.ridge is not None:
+            predicted = self.ridge(x)[:, None]
+            near = near.gather(1, self._reweighted(rough, near, predicted).topk(k, largest=False).indices)
+        s = squared_norms(z[:, None] - self.points[near], self.power)
+        s, order = (s if self.ridge is None else self._reweighted(s, near, predicted)).topk(k, largest=False)
+        return s, near.gather(1, order)
+
+    def _reweighted(self, s: Tensor, near: Tensor, predicted: Tensor) -> Tensor:
+        return s * (1 + squared_norms(self.gain * (self.predictions[near] - predicted), 2))
 
     def _rough_distances(self, z: Tensor) -> Tensor:
         """Return the squared distances (m, n) to all points, well enough to rank them."""
         if self.power == 2 and z.shape[1] > NARROW:
-            s = torch.addmm(self.lengths + self.spreads, z, self.points.T, alpha=-2)
-            return s.add_(z.square().sum(dim=1, keepdim=True))
+            return torch.addmm(self.lengths, z, self.points.T, alpha=-2).add_(squared_norms(z, 2)[:, None])
         if torch.compiler.is_compiling() or torch.jit.is_tracing():
             step = -(-len(self.points) // EXPORTED_CHUNKS)
             chunks = (self.points[start : start + step] for start in range(0, len(self.points), step))
-            s = torch.cat([squared_norms(z[:, None] - each, self.power) for each in chunks], dim=1)
-            return s + self.spreads
-        return pairwise_norms(z, self.points, self.power).square_().add_(self.spreads)
-
-    def _predicted(self, x: Tensor) -> Tensor:
-        x = directions(x, "cosine")[:, :-1] if self.is_angular else x
-        scores = (x - self.label_mean) @ self.label_weights + self.label_bias
-        return scores.clamp(-2, 2) if self.label_codes is None else scores.softmax(dim=1) @ self.label_codes
-
-    def _label_factors(self, predicted: Tensor, neighbors: Tensor) -> Tensor:
-        assert self.predictions is not None
-        return 1 + squared_norms(self.label_gain * (self.predictions[neighbors] - predicted[:, None]), 2)
+            return torch.cat([squared_norms(z[:, None] - each, self.power) for each in chunks], dim=1)
+        return pairwise_norms(z, self.points, self.power).square_()
 
     def _robust_mean(self, p: Tensor, places: Tensor) -> Tensor:
         """Return a mean of the places (m, k, d) with the weights p, in which those far from the rest hardly count."""
-        first = places[:, :1]
-        offsets = (places - first) / self.spacing
+        offsets = (places - places[:, :1]) / self.spacing
         y = best_start(p.detach(), offsets.permute(2, 0, 1), 1.0).permute(1, 2, 0)
         for _ in range(STEPS):
             weights = (p / (1 + squared_norms(y - offsets, 2)))[..., None]
             y = (weights * offsets).sum(dim=1, keepdim=True) / weights.sum(dim=1, keepdim=True)
-        return (first + self.spacing * y)[:, 0]
+        return places[:, 0] + self.spacing * y[:, 0]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> "FittedMap":
         """Let `half()` and its like narrow only the output. In 16 bits, near samples could not be told apart."""

@@ -99,7 +99,7 @@ def place(
     warn_if_novel(X, index, mode, context, neighbors)
     if index.guide is not None:
         own, theirs = (
-            each.to(context.device) for each in (index.guide.model(queries), index.guide.predictions)
+            each.to(context.device) for each in (index.guide.model.predict(queries), index.guide.predictions)
         )
         neighbors = index.guide.reweighted(neighbors, index.metric, own, theirs)
     nearest_points, mean_sum = _prepared(y, dof, index, context)

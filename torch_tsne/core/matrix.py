@@ -2,7 +2,6 @@
 
 import mmap
 import threading
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -114,9 +113,9 @@ class Matrix:
     def _rows(self, rows: Any) -> Any:
         return self.source.fetch(rows) if isinstance(self.source, Spread) else self.source[rows]
 
-    def map_rows(self, work: Callable[["Matrix"], Tensor]) -> Tensor:
-        """Return work's row for every sample. Each rank works on its own samples."""
-        return self.comm.all_gather_rows(work(self.own))
+    def joined(self, values: Tensor) -> Tensor:
+        """Return a row for every sample, given one for each of this process's own."""
+        return self.comm.all_gather_rows(values)
 
     def view(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
         """Return all samples as a contiguous tensor of that type on the device, if that needs no copy."""

@@ -8,11 +8,6 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-JOIN_OR_POOL = (
-    "If they are batches of samples, join them with torch.cat({name}) or np.concatenate({name}). If each is one "
-    "sample, such as its tokens, pool it, as in [each.mean(0) for each in {name}]."
-)
-
 
 class NotNumericError(ValueError, TypeError):
     """A cell holds neither a number nor text. scikit-learn's callers expect a TypeError for that."""
@@ -76,9 +71,10 @@ def _check_rows(rows: Sequence[Any], name: str) -> None:
     """Raise unless the items of a list have the same shape, and are no matrices."""
     shapes = [shape_of(row) for row in rows]
     if len(shapes[0]) == 2:
-        advice = JOIN_OR_POOL.format(name=name)
         raise ValueError(
-            f"{name} must be 2-D, and is a list of {len(rows)} matrices, the first {shapes[0]}. {advice}"
+            f"{name} must be 2-D, and is a list of {len(rows)} matrices, the first {shapes[0]}. If they are batches of "
+            f"samples, join them with torch.cat({name}) or np.concatenate({name}). If each is one sample, such as its "
+            f"tokens, pool it, as in [each.mean(0) for each in {name}]."
         )
     for row in (row for row, shape in enumerate(shapes) if shape != shapes[0]):
         found = [
@@ -133,8 +129,11 @@ def _from_array(X: Any, name: str) -> Any:
     columns = column_names(X)
     if _is_sparse_table(X, columns):
         return X.sparse.to_coo()
-    if columns and len(X):
-        _refuse_vectors(X, name, columns)
+    if columns and len(X) and (vectors := _vector_columns(X)):
+        raise ValueError(
+            f"{name} is not numeric in column {columns[vectors[0]]!r}. If its vectors are the features, pass that "
+            f"column alone, as in {name}[{columns[vectors[0]]!r}]."
+        )
     if np.ma.is_masked(X):
         X = X.astype(np.float64).filled(np.nan)
     array = _stacked(X, name) if isinstance(X, (list, tuple)) and X else np.asarray(X)
@@ -157,14 +156,6 @@ def _from_array(X: Any, name: str) -> Any:
     if array.dtype == object and hasattr(X, "isna") and columns:  # pandas.NA is no float
         array = np.where(X.isna(), np.nan, array)
     return _as_numbers(array, name, columns)
-
-
-def _refuse_vectors(table: Any, name: str, columns: list[Any]) -> None:
-    for column in (columns[place] for place in _vector_columns(table)):
-        raise ValueError(
-            f"{name} is not numeric in column {column!r}. If its vectors are the features, pass that column alone, "
-            f"as in {name}[{column!r}]."
-        )
 
 
 def _as_numbers(array: np.ndarray, name: str, columns: list[Any] | None) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A caller's y: classes as numbers or text, or a numeric target, with any of them missing."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -46,14 +46,44 @@ class Targets:
 
 def read_targets(y: Any, n: int, kind: str = "auto") -> Targets:
     """Return the targets of n samples. None leaves them all unlabelled."""
-    targets = Targets.unlabelled(n) if y is None else _read(y, n)
-    if kind == "numeric" and targets.names:
+    if isinstance(y, Tensor):
+        y = y.detach().cpu().double().numpy()
+    y = np.full(n, np.nan) if y is None else y
+    array = np.asarray(y, dtype=object if isinstance(y, (list, tuple)) else None)
+    array = array[:, 0] if array.shape[1:] == (1,) else array
+    if array.shape != (n,):
         raise ValueError(
-            f'target_type="numeric" needs numbers, and y holds text, such as {targets.names[0]!r:.40}. '
+            f"y must have one label for each of the {n:,} samples, and has shape {array.shape}. Mark an unlabelled "
+            "sample with −1, None or NaN."
+        )
+    if array.dtype.kind in "mM":  # dates and durations, in days
+        array = (array - np.zeros((), array.dtype)).astype("m8[us]") / np.timedelta64(1, "D")
+    names: dict[str, int] = {}
+    if array.dtype.kind not in "biuf":
+        labels = [_label(each) for each in (array.astype(str) if array.dtype.kind == "S" else array)]
+        if any(isinstance(each, str) for each in labels):
+            labels = [math.nan if v != v else names.setdefault(str(v), len(names)) for v in labels]
+        array = np.array(labels)
+    if kind == "numeric" and names:
+        raise ValueError(
+            f'target_type="numeric" needs numbers, and y holds text, such as {next(iter(names))!r:.40}. '
             'Convert it, or set target_type="classes".'
         )
-    is_categorical = str(getattr(y, "dtype", "")) == "category"
-    return replace(targets, kind="classes" if kind == "auto" and (targets.names or is_categorical) else kind)
+    if kind == "auto" and (names or str(getattr(y, "dtype", "")) == "category"):
+        kind = "classes"
+    values = np.where(array == -1, np.nan, array.astype(np.float64))
+    if len(infinite := np.flatnonzero(np.isinf(values))):
+        raise ValueError(f"y is infinite at row {infinite[0]}. Mark an unlabelled sample with NaN.")
+    return Targets(torch.from_numpy(values), tuple(names), kind)
+
+
+def _label(value: Any) -> float | str:
+    """Return a number or a text, and NaN for none. NumPy spells −1 and NaN as text in an array of text."""
+    if isinstance(value, (Real, Tensor, np.bool_)):
+        return math.nan if value == -1 else float(value)
+    if value is None or type(value).__name__ in ("NAType", "NaTType") or str(value) in ("-1", "nan", "NaT"):
+        return math.nan
+    return str(value)
 
 
 def require_labels(targets: Targets) -> None:
@@ -79,9 +109,7 @@ def guessed_kind(targets: Targets, rows: Tensor, features: Tensor) -> str:
     if not FEWEST_ORDERED <= groups.max() + 1 <= len(groups) / 2:
         return "classes"
     variances = features.var(dim=0)
-    whitened = (
-        features / nonzero(variances + variances.mean()).sqrt()
-    )  # so that no loud feature hides the rest
+    whitened = features / nonzero(variances + variances.mean()).sqrt()  # a loud feature may hide the rest
     bends = torch.stack([_bends(groups, each.double()) for each in (features, whitened)])
     is_bent, is_straight = bends[:, 0].max() > 4, bends[:, 1].min() < -3
     # Where the features cannot tell, few values are classes, and so are 0, 1, 2 and so on.
@@ -110,42 +138,5 @@ def _bends(groups: Tensor, features: Tensor) -> Tensor:
     bends = (means[1:-1] - (means[:-2] + means[2:]) / 2).square().sum(dim=1, keepdim=True)
     noise = 1 / counts[1:-1] + (1 / counts[:-2] + 1 / counts[2:]) / 4  # of a bend, in units of `within`
     excess = ((bends - between * bends.new_tensor(BENDS)) / noise).median(dim=0).values - within.sum()
-    return excess / (
-        1.6 * (2 * within.square().sum() / len(bends)).sqrt()
-    )  # 1.6: a median of overlapping terms
-
-
-def _read(y: Any, n: int) -> Targets:
-    if isinstance(y, Tensor):
-        y = y.detach().cpu().double().numpy()
-    array = np.asarray(y, dtype=object if isinstance(y, (list, tuple)) else None)
-    array = array[:, 0] if array.shape[1:] == (1,) else array
-    if array.shape != (n,):
-        raise ValueError(
-            f"y must have one label for each of the {n:,} samples, and has shape {array.shape}. Mark an unlabelled "
-            "sample with −1, None or NaN."
-        )
-    if array.dtype.kind in "mM":  # dates and durations, in days
-        array = (array - np.zeros((), array.dtype)).astype("m8[us]") / np.timedelta64(1, "D")
-    if array.dtype.kind not in "biuf":
-        labels = [_label(each) for each in (array.astype(str) if array.dtype.kind == "S" else array)]
-        if any(isinstance(each, str) for each in labels):
-            names: dict[str, int] = {}
-            codes = [math.nan if each != each else names.setdefault(str(each), len(names)) for each in labels]
-            return Targets(torch.from_numpy(np.array(codes, dtype=np.float64)), tuple(names))
-        array = np.array(labels)
-    values = np.where(array == -1, np.nan, array.astype(np.float64))
-    if np.isinf(values).any():
-        raise ValueError(
-            f"y is infinite at row {np.isinf(values).argmax()}. Mark an unlabelled sample with NaN."
-        )
-    return Targets(torch.from_numpy(values))
-
-
-def _label(value: Any) -> float | str:
-    """Return a number or a text, and NaN for none. NumPy spells −1 and NaN as text in an array of text."""
-    if isinstance(value, (Real, Tensor, np.bool_)):
-        return math.nan if value == -1 else float(value)
-    if value is None or type(value).__name__ in ("NAType", "NaTType") or str(value) in ("-1", "nan", "NaT"):
-        return math.nan
-    return str(value)
+    error = 1.6 * (2 * within.square().sum() / len(bends)).sqrt()  # of a median of overlapping terms
+    return excess / error

@@ -55,11 +55,8 @@ def check_columns(names: list[Any], fitted: list[str]) -> None:
     found, fitted = ([str(name).removesuffix(".0") for name in each] for each in (names, fitted))
     if not (found and fitted) or found == fitted:
         return
-    is_unnamed = list(map(str, range(len(fitted)))) in (
-        found,
-        fitted,
-    )  # pandas counts columns that have no names
-    if set(found) == set(fitted) or not is_unnamed:
+    unnamed = list(map(str, range(len(fitted))))  # as pandas counts columns that have no names
+    if set(found) == set(fitted) or unnamed not in (found, fitted):
         place = next(place for place, name in enumerate(found) if name != fitted[place])
         raise ValueError(
             f"The feature names should match those that were passed during fit, in the same order: column {place} of "
@@ -69,11 +66,8 @@ def check_columns(names: list[Any], fitted: list[str]) -> None:
 
 def _square(X: Any) -> Any:
     """Return distances as a square matrix if they come as SciPy's condensed vector, or as a triangle's rows."""
-    if (
-        isinstance(X, (list, tuple))
-        and len(X) > 1
-        and all(isinstance(row, (list, tuple, np.ndarray)) for row in X)
-    ):
+    is_list = isinstance(X, (list, tuple)) and len(X) > 1
+    if is_list and all(isinstance(row, (list, tuple, np.ndarray)) for row in X):
         n, lengths = len(X), np.array([len(row) for row in X])
         is_lower = lengths[0] < lengths[-1]
         if np.array_equal(lengths[:: 1 if is_lower else -1] - lengths.min(), range(n)) and lengths.min() <= 1:
@@ -121,14 +115,10 @@ def _canonical(source: Any) -> Any:
 def _check_shape(shape: tuple[int, ...], name: str, min_rows: int) -> None:
     if len(shape) > 2:
         pooled = 1 if len(shape) == 3 else tuple(range(2, len(shape)))
+        stack = f" If it is a stack of batches, join them with torch.cat(list({name}))." * (len(shape) == 3)
         raise ValueError(
             f"{name} must be 2-D, one row for each sample, and has shape {shape}. Flatten it with "
-            f"{name}.reshape(len({name}), -1), or pool over the extra axes, as in {name}.mean({pooled})."
-            + (
-                f" If it is a stack of batches, join them with torch.cat(list({name}))."
-                if len(shape) == 3
-                else ""
-            )
+            f"{name}.reshape(len({name}), -1), or pool over the extra axes, as in {name}.mean({pooled}).{stack}"
         )
     if len(shape) < 2:
         raise ValueError(
@@ -163,9 +153,8 @@ def _check_finite(matrix: Matrix, name: str, columns: list[Any] | None, allow_na
             places = (rows.isinf() if allow_nan else ~rows.isfinite()).flatten().nonzero()
             return len(places), start * matrix.shape[1] + int(places[0]) if len(places) else math.inf
 
-        counts, places = zip(
-            *in_blocks(range(len(matrix)), 16 * matrix.shape[1], matrix.home, block), strict=True
-        )
+        blocks = in_blocks(range(len(matrix)), 16 * matrix.shape[1], matrix.home, block)
+        counts, places = zip(*blocks, strict=True)
         if not any(counts):
             return
         count, (row, column) = sum(counts), divmod(int(min(places)), matrix.shape[1])

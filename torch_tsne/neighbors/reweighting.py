@@ -13,9 +13,9 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.targets import Targets, require_labels
 from torch_tsne.neighbors import Neighbors
-from torch_tsne.neighbors.ridge import RidgeFit, RidgeModel, fit_ridge
+from torch_tsne.neighbors.ridge import RidgeModel, fit_ridge
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import take_rows
+from torch_tsne.utils.tensors import pairwise_norms, take_rows
 from torch_tsne.utils.warnings import warn
 
 GAIN = 2.45  # at a weight of 1; measured on sentences, images and cells, by new samples' accuracy and neighbours kept
@@ -37,17 +37,18 @@ class LabelReweighting:
     ) -> "LabelReweighting":
         require_labels(targets)
         with context.stage("labels", len(X)) as bar:
-            ridge = fit_ridge(X, targets, metric.is_angular, context)
+            model, predictions, rows, features = fit_ridge(X, targets, metric.is_angular, context)
             bar.update(len(X))
         _, classes, counts = targets.known.unique(return_inverse=True, return_counts=True)
         size = float(counts[classes].median()) * len(X) / len(classes)
-        if ridge.model.kind == "classes" and size < SMALL_CLASS and not _helps(ridge, targets, GAIN * weight):
+        is_small = model.kind == "classes" and size < SMALL_CLASS
+        if is_small and not _helps(features, targets.values[rows], GAIN * weight * predictions[rows]):
             warn(
                 f"The labels are ignored: classes of about {size:.0f} sample(s) are too small for a linear model to "
                 "bring their samples closer than X does. Use fewer, larger classes, or set target_weight=0."
             )
             weight = 0.0
-        return cls(replace(targets, kind=ridge.model.kind), weight, ridge.model, ridge.predictions)
+        return cls(replace(targets, kind=model.kind), weight, model, predictions)
 
     @property
     def gain(self) -> float:
@@ -62,13 +63,10 @@ class LabelReweighting:
 
         def block(start: int, stop: int) -> None:
             lengths, names = neighbors.distances[start:stop], neighbors.indices[start:stop]
-            gaps = (
-                take_rows(theirs, names * lengths.isfinite()).sub_(own[start:stop, None]).square_().sum(dim=2)
-            )
-            factors = gaps.mul_(self.gain**2).add_(1)
-            distances[start:stop], places = (
-                lengths * (factors if metric.is_squared else factors.sqrt_())
-            ).sort(dim=1, stable=True)
+            gaps = take_rows(theirs, names * lengths.isfinite()).sub_(own[start:stop, None])
+            factors = gaps.square_().sum(dim=2).mul_(self.gain**2).add_(1)
+            lengths = lengths * (factors if metric.is_squared else factors.sqrt_())
+            distances[start:stop], places = lengths.sort(dim=1, stable=True)
             indices[start:stop] = names.gather(1, places)
 
         row_bytes = 32 * indices.shape[1] * theirs.shape[1]
@@ -76,17 +74,14 @@ class LabelReweighting:
         return replace(neighbors, distances=distances, indices=indices)
 
 
-def _helps(ridge: RidgeFit, targets: Targets, gain: float) -> bool:
+def _helps(features: Tensor, labels: Tensor, predictions: Tensor) -> bool:
     """Return whether reweighting moves samples' classes up among their neighbours beyond chance, or not at all."""
-    features, labels, predictions = ridge.features, targets.values[ridge.rows], ridge.predictions[ridge.rows]
-    some, lengths = slice(TRIAL_SAMPLES), features.square().sum(dim=1)
-    s = torch.addmm(lengths, features[some], features.T, alpha=-2).add_(lengths[some, None])
-    s, near = s.fill_diagonal_(torch.inf).topk(min(TRIAL_NEIGHBORS, len(labels) - 1), largest=False)
-    factors = 1 + gain**2 * (predictions[near] - predictions[some, None]).square().sum(dim=2)
-    is_own, ranks = labels[near] == labels[some, None], torch.arange(near.shape[1], device=near.device)
+    some, k = slice(TRIAL_SAMPLES), min(TRIAL_NEIGHBORS, len(labels) - 1)
+    distances = pairwise_norms(features[some], features, 2).fill_diagonal_(torch.inf)
+    distances, near = distances.topk(k, largest=False)
+    factors = 1 + (predictions[near] - predictions[some, None]).square().sum(dim=2)
+    is_own, order = labels[near] == labels[some, None], (distances**2 * factors).argsort(dim=1, stable=True)
+    weights = (-torch.arange(k, device=near.device) / 10).exp()
     # The logarithm counts a sample that loses its class for more than one that gains a little.
-    before, after = (
-        ((each * (-ranks / 10).exp()).sum(dim=1) + 0.01).log()
-        for each in (is_own, is_own.gather(1, (s * factors).argsort(dim=1, stable=True)))
-    )
-    return bool(is_own.any() and (after - before).mean() >= 2 * (after - before).std() / len(s) ** 0.5)
+    before, after = (((own * weights).sum(dim=1) + 0.01).log() for own in (is_own, is_own.gather(1, order)))
+    return bool(is_own.any() and (after - before).mean() >= 2 * (after - before).std() / len(near) ** 0.5)

@@ -1,12 +1,12 @@
 """A linear model of the labels: ridge regression, whose predictions with each sample left out have a closed form."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from torch import Tensor
+from sklearn.preprocessing import normalize
+from torch import Tensor, nn
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
@@ -23,68 +23,58 @@ CALIBRATING_SAMPLES = 3000
 BYTES_PER_VALUE = 20  # of the samples that it learns from, at the peak
 
 
-@dataclass(frozen=True, eq=False)
-class RidgeModel:
-    """The map x → (x − mean) · weights + bias, then for classes a softmax times `codes`. All in float64."""
+def unit_rows(x: Tensor) -> Tensor:
+    """Return the rows at length 1, whatever their scale. A zero row stays zero, and has a finite gradient."""
+    x = x / nonzero(x.detach().abs().amax(dim=1, keepdim=True))
+    return x / nonzero(x.square().sum(dim=1, keepdim=True)).sqrt()
 
-    is_angular: bool  # whether x is first scaled to length 1
+
+class RidgeModel(nn.Module):
+    """The map x → (x − mean) · weights + bias, then for classes a softmax times `codes`."""
+
     mean: Tensor
     weights: Tensor
     bias: Tensor
     codes: Tensor | None
 
-    @property
-    def kind(self) -> str:
-        return "numeric" if self.codes is None else "classes"
+    def __init__(self, is_angular: bool, **buffers: Tensor | None) -> None:
+        super().__init__()
+        self.is_angular = is_angular  # whether x is first scaled to length 1
+        self.kind = "numeric" if buffers["codes"] is None else "classes"
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer)
 
-    def __call__(self, X: Matrix) -> Tensor:
-        """Return the predictions, float32 of shape (n, outputs). None of them depends on the other samples."""
-        return X.map_rows(self._predict)
-
-    def _predict(self, X: Matrix) -> Tensor:
-        outputs = len(self.bias) if self.codes is None else self.codes.shape[1]
-        predictions = torch.empty(len(X), outputs, dtype=torch.float32, device=CPU)
-
-        def block(start: int, stop: int) -> None:
-            rows = _read(Matrix(X.source[start:stop]), self.is_angular)
-            if sp.issparse(rows):
-                scores = torch.from_numpy(rows @ self.weights.numpy()) - self.mean @ self.weights
-            else:
-                scores = (rows - self.mean).nan_to_num_() @ self.weights
-            predictions[start:stop] = self.finish(scores)
-
-        row_bytes = 16 * (len(self.bias) + (X.source.nnz // len(X) if X.is_sparse else X.shape[1]))
-        in_parallel_blocks(range(len(X)), row_bytes, CPU, block)
-        return predictions
+    def forward(self, x: Tensor) -> Tensor:
+        return self.finish(((unit_rows(x) if self.is_angular else x) - self.mean).nan_to_num() @ self.weights)
 
     def finish(self, scores: Tensor) -> Tensor:
-        scores = scores.double() + self.bias
-        return (scores.clamp(-2, 2) if self.codes is None else scores.softmax(dim=1) @ self.codes).float()
+        scores = scores + self.bias
+        return scores.clamp(-2, 2) if self.codes is None else scores.softmax(dim=1) @ self.codes
+
+    def predict(self, X: Matrix) -> Tensor:
+        """Return the predictions, float32 of shape (n, outputs). None of them depends on the other samples."""
+
+        def block(start: int, stop: int) -> Tensor:
+            if not X.is_sparse:
+                return self(X.own.read(slice(start, stop), CPU).double()).float()
+            scores = _read(Matrix(X.source[start:stop]), self.is_angular) @ self.weights.numpy()
+            return self.finish(torch.from_numpy(scores) - self.mean @ self.weights).float()
+
+        row_bytes = 16 * (len(self.bias) + (X.source.nnz // len(X) if X.is_sparse else X.shape[1]))
+        blocks = in_parallel_blocks(range(len(X.own)), row_bytes, CPU, block) or [block(0, 0)]
+        return X.joined(torch.cat(blocks))
 
 
 def _read(X: Matrix, is_angular: bool) -> Any:
     """Return the samples in float64: a SciPy array if they are sparse, and else a tensor."""
-    if X.is_sparse:
-        rows = X.source.astype(np.float64)
-        lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
-        return (
-            sp.csr_array(rows.multiply(1 / np.where(lengths > 0, lengths, 1)[:, None]))
-            if is_angular
-            else rows
-        )
-    rows = X.read(slice(None), CPU).double()
-    return rows / nonzero(torch.linalg.vector_norm(rows, dim=1, keepdim=True)) if is_angular else rows
+    rows = X.source.astype(np.float64) if X.is_sparse else X.read(slice(None), CPU).double()
+    return (normalize if X.is_sparse else unit_rows)(rows) if is_angular else rows
 
 
-class RidgeFit(NamedTuple):
-    model: RidgeModel
-    predictions: Tensor  # for each of X, as if that sample had had no label
-    rows: Tensor  # that the model learned from, in random order
-    features: Tensor  # of those, on their principal axes
-
-
-def fit_ridge(X: Matrix, targets: Targets, is_angular: bool, context: Context) -> RidgeFit:
-    """Fit the model of the targets. If their kind is "auto", guess it."""
+def fit_ridge(
+    X: Matrix, targets: Targets, is_angular: bool, context: Context
+) -> tuple[RidgeModel, Tensor, Tensor, Tensor]:
+    """Return the model, each sample's prediction as if it had no label, and the rows and features it learned from."""
     labelled = (~targets.values.isnan()).nonzero()[:, 0]
     count = MOST_SAMPLES if X.is_sparse else min(MOST_SAMPLES, max(2000, MOST_VALUES // X.shape[1]))
     rows = labelled[torch.randperm(len(labelled), generator=context.generator("probe"), device=CPU)[:count]]
@@ -97,18 +87,17 @@ def fit_ridge(X: Matrix, targets: Targets, is_angular: bool, context: Context) -
         priors = counts / len(rows)
         weights, held_out = _ridge(features, torch.nn.functional.one_hot(classes).float() - priors)
         scale, bias = _calibrated(held_out, classes, priors)
-        codes = torch.eye(len(counts), dtype=torch.float64, device=CPU)
+        codes, random = torch.eye(len(counts), dtype=torch.float64, device=CPU), context.generator("codes")
         if len(counts) > MOST_OUTPUTS:
-            signs = torch.randint(
-                2, (len(counts), MOST_OUTPUTS), generator=context.generator("codes"), device=CPU
-            )
+            signs = torch.randint(2, (len(counts), MOST_OUTPUTS), generator=random, device=CPU)
             codes = (2 * signs.double() - 1) / MOST_OUTPUTS**0.5
     else:  # ranks of unit variance, so that no outlier sets the scale
         ranks = ((counts.cumsum(0) - counts / 2)[classes] / len(rows) - 0.5) * 12**0.5
         weights, held_out = _ridge(features, ranks[:, None].float())
         scale, bias, codes = weights.new_ones(1), weights.new_zeros(1), None
-    model = RidgeModel(is_angular, mean, axes @ (weights * scale).double(), bias.double(), codes)
-    return RidgeFit(model, model(X).index_put_((rows,), model.finish(held_out * scale)), rows, features)
+    weights = axes @ (weights * scale).double()
+    model = RidgeModel(is_angular, mean=mean, weights=weights, bias=bias.double(), codes=codes)
+    return model, model.predict(X).index_put_((rows,), model.finish(held_out * scale).float()), rows, features
 
 
 def _principal(rows: Any, context: Context) -> tuple[Tensor, Tensor, Tensor]:
