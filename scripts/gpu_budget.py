@@ -43,7 +43,7 @@ def _twinned_kernels(log: Any) -> type:
     from tests.accelerator.stand_in import HOST, OnDevice, on_host
     from torch_tsne.core.threads import resolve_threads
     from torch_tsne.kernels import select_kernels
-    from torch_tsne.kernels.plain.grid import grid_repulsion
+    from torch_tsne.kernels.plain import Kernels
     from torch_tsne.kernels.triton import TritonKernels
 
     twins, known = select_kernels("auto", HOST, resolve_threads(None)), WeakKeyDictionary[Any, Any]()
@@ -70,7 +70,7 @@ def _twinned_kernels(log: Any) -> type:
             """Its convolution lives on the stand-in, so there its steps supply the result."""
             super().grid_repulsion(mesh, y)
             with mock.patch.multiple(log, operations=Counter(), waits=Counter(), uploads=Counter()):
-                return grid_repulsion(self, mesh, y)
+                return Kernels.grid_repulsion(self, mesh, y)
 
     return Twinned
 

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 import pytest
 from llvmlite.binding import ExecutionEngine
+from numba.core.codegen import CPUCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 
 import torch_tsne.kernels.numba.caching as caching
@@ -147,10 +148,19 @@ def test_without_a_working_numba_plain_torch_runs_after_one_warning_with_the_cau
     assert cause in message
 
 
+OPTIMIZE, FINALIZE = CPUCodeLibrary._optimize_final_module, CPUCodeLibrary.finalize
+
+
+def finalize_with_a_level(library):
+    library._optimize_final_module = partial(library._optimize_final_module, 2)
+    FINALIZE(library)
+
+
 CHANGES = {
     "a class is gone": lambda: delattr(numba.core.typed_passes, "NativeLowering"),
-    "a method has another argument": lambda: setattr(
-        numba.core.codegen.CPUCodeLibrary, "_optimize_functions", lambda self, module, level=2: None
+    "a method has another argument": lambda: (
+        setattr(CPUCodeLibrary, "_optimize_final_module", lambda self, level: OPTIMIZE(self)),
+        setattr(CPUCodeLibrary, "finalize", finalize_with_a_level),
     ),
     "an override fails": lambda: setattr(
         importlib.import_module("torch_tsne.kernels.numba.pipeline")._Part, "_finalize_final_module", None

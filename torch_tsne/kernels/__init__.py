@@ -52,9 +52,10 @@ def _try_numba() -> None:
 
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    from torch_tsne.kernels.numba import trial_run
+    from torch_tsne.kernels.numba import NumbaKernels, pool
 
-    trial_run()
+    pool.team(1)
+    NumbaKernels(1).trial(CPU)
 
 
 @cache

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+import torch
+
 from torch_tsne.kernels.plain import Kernels
 
 
@@ -32,6 +34,13 @@ class Backend(Kernels):
 
     def __init__(self, on_failure: Callable[[Exception], None] | None = None) -> None:
         self.on_failure, self.failed = on_failure, set[str]()
+
+    def trial(self, device: torch.device) -> None:
+        """Raise unless a kernel that most fits need anyway compiles, and gives the known answer."""
+        y, gradient, mobility, velocity, gains = torch.ones(5, 2, 2, dtype=torch.float32, device=device)
+        self.update(y, gradient, mobility, velocity, gains, rate=0.0, momentum=0.5)
+        if (found := y.tolist()) != [[1.5, 1.5], [1.5, 1.5]]:
+            raise KernelError(f"a trial kernel gave {found} where every value should be 1.5")
 
     def __init_subclass__(cls) -> None:
         for name in vars(cls).keys() & vars(Kernels).keys():

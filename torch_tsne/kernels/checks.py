@@ -8,10 +8,9 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from torch_tsne.kernels.layouts import SUBCELLS, Field, Grid, Lattice, Nearest, SparseRows, Tree
+from torch_tsne.kernels.layouts import SUBCELLS, Field, Grid, Lattice, Mesh, Nearest, SparseRows, Tree
 from torch_tsne.kernels.partition import Partition, by_distance
 from torch_tsne.kernels.plain import Kernels
-from torch_tsne.kernels.plain.grid import Mesh
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.utils.tensors import CPU
 
@@ -185,14 +184,11 @@ def _partition(case: Case) -> tuple[Partition, Tensor]:
 
     They have 37 features, or in 3-D 36: a kernel may load a multiple of four in another way.
     """
-    points = (
-        case.uniform(case.n, 36 if case.d == 3 else 37, seed=7) + 100
-    )  # where a bare product loses distances
+    points = case.uniform(case.n, 36 if case.d == 3 else 37, seed=7) + 100  # here a bare product is wrong
     starts = torch.tensor([0, 1, 1, max(1, case.n // 8), case.n], device=CPU)
     members = case.integers(reversed(range(case.n)))
-    return Partition(points, members, starts, points.new_full((4, points.shape[1]), 100)), case.integers(
-        case.rows
-    )
+    centres = points.new_full((4, points.shape[1]), 100)
+    return Partition(points, members, starts, centres), case.integers(case.rows)
 
 
 def _named(nearest: Nearest, points: Tensor, own: Tensor, power: float = 2) -> list[Tensor]:
@@ -218,27 +214,23 @@ def _rounded_scan(kernels: Kernels, case: Case) -> Iterable[Tensor]:
 def _searcher(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     (points, *_), own = _partition(case)
     for power in (1, 2, math.inf) if len(own) else ():
-        yield from _named(
-            kernels.searcher(points, power)(points[own], min(9, case.n - 1), own), points, own, power
-        )
+        found = kernels.searcher(points, power)(points[own], min(9, case.n - 1), own)
+        yield from _named(found, points, own, power)
 
 
 def _rank(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     (points, *_), own = _partition(case)
     if not len(own):
         return []
-    candidates = case.integers(
-        (row + 3 * place) % (case.n + 1) - 1 for row in case.rows for place in range(7)
-    )
+    candidates = case.integers((row + 3 * k) % (case.n + 1) - 1 for row in case.rows for k in range(7))
     return _named(kernels.rank(points[own], points, candidates.view(-1, 7), 2), points, own)
 
 
 def _accept(kernels: Kernels, case: Case) -> Iterable[Tensor]:
     """Each point has five neighbours and three reverse neighbours, of which the first is one of those."""
     distances, names = case.uniform(case.n, 7, seed=9).abs(), case.integers(range(7)).int().repeat(case.n, 1)
-    reverse = SparseRows(
-        case.integers(range(0, 3 * case.n + 1, 3)), names[:, 4:].flatten(), distances[:, 4:].flatten()
-    )
+    starts = case.integers(range(0, 3 * case.n + 1, 3))
+    reverse = SparseRows(starts, names[:, 4:].flatten(), distances[:, 4:].flatten())
     return kernels.accept(by_distance(distances[:, :5], names[:, :5]), reverse)
 
 

@@ -1,6 +1,7 @@
 """The data that kernels take and return."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -89,9 +90,7 @@ class Lattice:
     shape: tuple[int, ...]
     strips: Tensor  # int64, ascending
     cutoff: float
-    cache: dict[str, Any] = field(
-        default_factory=dict, init=False, repr=False
-    )  # for one set of Cells and rows
+    cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # for one set of Cells
 
     @property
     def size(self) -> int:
@@ -105,6 +104,17 @@ class Cells(NamedTuple):
     y: Tensor  # (n, d), sorted
     cell: Tensor  # (n,) int64, sorted
     starts: Tensor  # (cells + 1,) int64
+
+
+class Mesh(NamedTuple):
+    """What stays the same in an FFT repulsion from one iteration to the next."""
+
+    grid: Grid
+    convolve: Callable[[Tensor], Tensor]
+    near: tuple[Cells, Lattice] | None
+    dof: float
+    offset: float  # added to each point's z
+    least: float  # of Z
 
 
 class Tree(NamedTuple):

@@ -14,9 +14,8 @@ from torch import Tensor
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.costs import costs_of
-from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice
+from torch_tsne.kernels.layouts import SUBCELLS, Cells, Field, Grid, Lattice, Mesh
 from torch_tsne.kernels.plain.convolution import Convolution
-from torch_tsne.kernels.plain.grid import Mesh
 from torch_tsne.objective.grid import Box, GridLayout, bulk_of, choose_layout
 from torch_tsne.objective.repulsion import LEAST_Z, Repelled, Repulsion
 from torch_tsne.utils.tensors import spaced

@@ -77,9 +77,7 @@ def check_bounds():
 def errors_in_tolerances(kernels):
     checks = [(label, name, CASES[label]) for label, name in CHECKS if name in FUSED]
     checks += [("wide", name, WIDE) for name in WIDE_KERNELS]
-    checks += [
-        (case.outlier, name, case) for case in OUTLIERS for name in ("spread", "read", "sort_into_cells")
-    ]
+    checks += [(case.outlier, name, case) for case in OUTLIERS for name in ("spread", "read")]
     return {
         f"{name}: {label}": kernel_error(kernels, name, case) / tolerance(name, case)
         for label, name, case in checks

@@ -13,7 +13,7 @@ from torch_tsne.kernels.similarity import GAUSSIAN
 offline = pytest.importorskip("tests.kernels.triton.offline")
 
 PAIR_KERNELS = {"_attract", "_add_pieces", "_all_pairs", "_log_row_sums", "_update"}
-SPACE_KERNELS = {"_spread", "_collect", "_read", "_find_cells", "_near_field", "_add_up"}
+SPACE_KERNELS = {"_spread", "_collect", "_read", "_near_field", "_add_up"}
 TREE_KERNELS = {"_project", "_measure_nodes", "_walk"}
 KERNELS = PAIR_KERNELS | SPACE_KERNELS | TREE_KERNELS | {"_lay_out", "_lengths", "_scan", "_name", "_measure"}
 

@@ -5,8 +5,7 @@ import math
 import pytest
 import torch
 
-from torch_tsne.kernels.layouts import Cells, Grid, Lattice, SparseRows, Tree
-from torch_tsne.kernels.plain.grid import Mesh
+from torch_tsne.kernels.layouts import Cells, Grid, Lattice, Mesh, SparseRows, Tree
 
 offline = pytest.importorskip("tests.kernels.triton.offline")
 kernels = offline.TritonKernels()

@@ -23,16 +23,16 @@ from torch_tsne.kernels.layouts import (
     node_factors,
     tree_levels,
 )
-from torch_tsne.kernels.numba import mesh, pairs, pool, ranking
+from torch_tsne.kernels.numba import mesh, pairs, ranking
 from torch_tsne.kernels.numba import rows as moves
 from torch_tsne.kernels.numba import tree as trees
 from torch_tsne.kernels.numba.attraction import WIDTH, attraction
 from torch_tsne.kernels.numba.convolution import HartleyConvolution, can_transform
 from torch_tsne.kernels.numba.replay import Function, Replayed
-from torch_tsne.kernels.numba.search import TiledScan, TiledSearch
+from torch_tsne.kernels.numba.search import TiledScan
 from torch_tsne.kernels.partition import Partition, Scan
 from torch_tsne.kernels.plain.convolution import Convolution
-from torch_tsne.kernels.plain.search import Search
+from torch_tsne.kernels.plain.search import Search, scan_of_all
 from torch_tsne.kernels.similarity import GAUSSIAN, taylor
 from torch_tsne.utils.tensors import CPU
 
@@ -85,7 +85,9 @@ class NumbaKernels(Backend):
         self.threads = threads
 
     def searcher(self, points: Tensor, power: float) -> Search:
-        return TiledSearch(self.threads, points, power)
+        # In the order given, sorted points would each be nearer than the last, and all enter the shortlists.
+        mixed = torch.randperm(len(points), generator=torch.Generator(CPU).manual_seed(0), device=CPU)
+        return scan_of_all(self.scanner, points, mixed, power)
 
     def scanner(self, partition: Partition, power: float, may_round: bool) -> Scan:
         return TiledScan(self.threads, partition, power, may_round)
@@ -94,7 +96,9 @@ class NumbaKernels(Backend):
         return ranking.rank(self.threads, queries, points, candidates, power)
 
     def accept(self, nearest: Nearest, reverse: SparseRows) -> Nearest:
-        return ranking.accept(self.threads, nearest, reverse)
+        m, k = nearest.indices.shape
+        ranking.accept(self.threads, m, k * k / 4, *_csr(reverse), *(part.numpy() for part in nearest))
+        return nearest
 
     def _counting_sort(self, keys: Any, size: int, bounds: Any) -> tuple[Tensor, Any]:
         """Return where each key's run starts, and where each part of the keys, between two `bounds`, joins it."""
@@ -121,9 +125,8 @@ class NumbaKernels(Backend):
         lengths = SparseRows(torch.zeros_like(a.starts), a.columns[:0], a.values[:0])
         moves.merge(self.threads, m, work, _csr(a), _csr(b), *_csr(lengths))
         starts = lengths.starts.cumsum(0)
-        result = SparseRows(
-            starts, a.columns.new_empty(int(starts[-1])), a.values.new_empty(int(starts[-1])), a.first
-        )
+        entries = int(starts[-1])
+        result = SparseRows(starts, a.columns.new_empty(entries), a.values.new_empty(entries), a.first)
         if len(result.values):
             moves.merge(self.threads, m, work, _csr(a), _csr(b), *_csr(result))
         return result
@@ -131,7 +134,7 @@ class NumbaKernels(Backend):
     def _move(self, values: Tensor, index: Tensor, scatter: bool, n: int) -> Tensor:
         rows, places = values.numpy(), index.numpy()
         target = (np.empty if len(places) == n else np.zeros)((n, rows.shape[1]), rows.dtype)
-        moves.move(self.threads, len(places), 4, rows, places, (0,) * rows.shape[1], scatter, target)
+        moves.move(self.threads, len(places), 4, rows, places, _axes(values), scatter, target)
         return torch.from_numpy(target)
 
     def take(self, values: Tensor, index: Tensor) -> Tensor:
@@ -149,12 +152,10 @@ class NumbaKernels(Backend):
             P.cache["csr"] = _csr(P)
         csr, points = P.cache["csr"], y.numpy()
         m, d = len(csr[0]) - 1, points.shape[1]
-        force, energy = np.empty((m, d), points.dtype), np.empty(m if with_energy else 0, points.dtype)
+        results = np.empty((m, d), points.dtype), np.empty(m if with_energy else 0, points.dtype)
         points = np.concatenate([points, points[:1]]) if d == 3 else points
-        attraction(
-            self.threads, m, len(csr[1]) / m, *csr, P.first, points, (0,) * d, _dof(dof), force, energy
-        )
-        return torch.from_numpy(force), torch.from_numpy(energy) if with_energy else None
+        attraction(self.threads, m, len(csr[1]) / m, *csr, P.first, points, _axes(y), _dof(dof), *results)
+        return torch.from_numpy(results[0]), torch.from_numpy(results[1]) if with_energy else None
 
     def _field(self, loop: Any, y: Tensor, rows: range, work: float, dof: float, *arguments: Any) -> Field:
         field = Field(y.new_empty(len(rows), y.shape[1]), y.new_empty(len(rows)))
@@ -187,27 +188,24 @@ class NumbaKernels(Backend):
         return meshes[0].view(grid.shape)
 
     def convolver(self, kernel: Tensor) -> Convolution:
-        return (
-            HartleyConvolution(self.threads, kernel) if can_transform(kernel) else super().convolver(kernel)
-        )
+        if not can_transform(kernel):
+            return super().convolver(kernel)
+        return HartleyConvolution(self.threads, kernel)
 
     def read(self, y: Tensor, grid: Grid, potential: Tensor) -> Field:
-        field = Field(torch.empty_like(y), y.new_empty(len(y)))
+        force, z = torch.empty_like(y), y.new_empty(len(y))
         nodes = potential.contiguous().view(_three_axes(grid.shape)).numpy()
-        mesh.read(
-            self.threads, len(y), 20, y.numpy(), *_frame(grid), nodes, field.force.numpy(), field.z.numpy()
-        )
-        return field
+        mesh.read(self.threads, len(y), 20, y.numpy(), *_frame(grid), nodes, force.numpy(), z.numpy())
+        return Field(force, z)
 
     def add_fields(
         self, far: Field, near: tuple[Field, Tensor] | None, offset: float, least: float
     ) -> tuple[Tensor, Tensor]:
         force, z, runs = torch.empty_like(far.force), far.z.new_empty(1), -(-len(far.z) // mesh.RUN)
         other, order = (far, np.empty(0, np.int64)) if near is None else (near[0], near[1].numpy())
-        fields, sums = ((field.force.numpy(), field.z.numpy()) for field in (far, other)), np.empty(runs)
-        mesh.add_fields(
-            self.threads, runs, 4 * mesh.RUN, *fields, order, _axes(force), offset, force.numpy(), sums
-        )
+        fields, sums = tuple((each.force.numpy(), each.z.numpy()) for each in (far, other)), np.empty(runs)
+        arguments = fields, order, _axes(force), offset, force.numpy(), sums
+        mesh.add_fields(self.threads, runs, 4 * mesh.RUN, *arguments)
         mesh.add_up(1, 1, runs, sums, least, z.numpy())
         return force, z[0]
 
@@ -223,9 +221,8 @@ class NumbaKernels(Backend):
         mesh.find_cells(self.threads, n, 4, y.numpy(), *frame, unsorted)
         starts, cursors = self._counting_sort(unsorted, lattice.size, np.array([0, n], np.int64))
         moves.place_points(1, n, 4, unsorted, cursors[0], order, cell)
-        return Cells(
-            torch.from_numpy(order), self.take(y, torch.from_numpy(order)), torch.from_numpy(cell), starts
-        )
+        index = torch.from_numpy(order)
+        return Cells(index, self.take(y, index), torch.from_numpy(cell), starts)
 
     def near_field(self, cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field:
         limit = lattice.cutoff**2
@@ -279,15 +276,5 @@ class NumbaKernels(Backend):
         momentum: float,
     ) -> None:
         flat_y, *state = (tensor.numpy().reshape(-1) for tensor in (y, gradient, mobility, velocity, gains))
-        moves.update(
-            self.threads, y.shape[0], 4, flat_y, _axes(y), *state, float(rate), float(momentum), least=GROUP
-        )
-
-
-def trial_run() -> None:
-    """Raise unless this Numba can compile the pool and a kernel that most fits need anyway."""
-    pool.team(1)
-    y, gradient, mobility, velocity, gains = torch.ones(5, 1, 2, dtype=torch.float32, device=CPU)
-    NumbaKernels(1).update(y, gradient, mobility, velocity, gains, 0.0, 0.5)
-    if y.tolist() != [[1.5, 1.5]]:
-        raise RuntimeError(f"a trial kernel gave {y.tolist()}, and should give 1.5 twice")
+        arguments = flat_y, _axes(y), *state, float(rate), float(momentum)
+        moves.update(self.threads, y.shape[0], 4, *arguments, least=GROUP)

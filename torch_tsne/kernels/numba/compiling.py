@@ -36,7 +36,9 @@ class Pipeline(Compiler):
         announce_compiling()
         Pipeline.is_stock = False
         with suppress(Exception):
-            return ShortPipeline(*self.arguments).compile_extra(function)
+            compiled = ShortPipeline(*self.arguments).compile_extra(function)
+            compiled.library._ensure_finalized()  # for a C function, Numba would do this later
+            return compiled
         Pipeline.is_stock = True
         return super().compile_extra(function)
 

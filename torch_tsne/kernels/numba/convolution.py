@@ -77,10 +77,8 @@ class HartleyConvolution:
         """Transform one axis of a flat array, which holds `given` of its 2 · length values."""
         n, columns = 2 * length, len(source) // given
         parts = min(-(-columns // TILE), PARTS_PER_THREAD * self.threads)
-        target, scratch = (
-            np.empty(columns * wanted, source.dtype),
-            np.empty((2 * parts * n + 1) * TILE, source.dtype),
-        )
+        target = np.empty(columns * wanted, source.dtype)
+        scratch = np.empty((2 * parts * n + 1) * TILE, source.dtype)
         aligned = scratch[-scratch.__array_interface__["data"][0] % 64 // scratch.itemsize :]
         layout = source, from_rows, target, to_rows, self.no_spectrum if spectrum is None else spectrum
         work = n * columns * (2 if spectrum is None else 4) / parts

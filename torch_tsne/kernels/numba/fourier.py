@@ -94,12 +94,8 @@ def _fft(z: Array, base: int, radices: Array, twiddles: Array) -> None:
         for block in range(blocks):
             first = base + block * radix * gap
             if radix == 4 and length == 1:
-                a, b, c, d = (
-                    _get(z, first),
-                    _get(z, first + gap),
-                    _get(z, first + 2 * gap),
-                    _get(z, first + 3 * gap),
-                )
+                a, b = _get(z, first), _get(z, first + gap)
+                c, d = _get(z, first + 2 * gap), _get(z, first + 3 * gap)
                 _put(z, first, (a + c) + (b + d))
                 _put(z, first + gap, (a - c) + _rotated(b - d))
                 _put(z, first + 2 * gap, (a + c) - (b + d))
@@ -126,16 +122,12 @@ def _fft(z: Array, base: int, radices: Array, twiddles: Array) -> None:
                 else:
                     c, d, e = _get(z, at + 2 * gap), _get(z, at + 3 * gap), _get(z, at + 4 * gap)
                     _put(z, at, a + (b + e) + (c + d))
-                    even, odd = (
-                        a + COS_1 * (b + e) + COS_2 * (c + d),
-                        _rotated(SIN_1 * (b - e) + SIN_2 * (c - d)),
-                    )
+                    even = a + COS_1 * (b + e) + COS_2 * (c + d)
+                    odd = _rotated(SIN_1 * (b - e) + SIN_2 * (c - d))
                     _put(z, at + gap, _twiddled(even + odd, twiddles, k))
                     _put(z, at + 4 * gap, _twiddled(even - odd, twiddles, 4 * k))
-                    even, odd = (
-                        a + COS_2 * (b + e) + COS_1 * (c + d),
-                        _rotated(SIN_2 * (b - e) - SIN_1 * (c - d)),
-                    )
+                    even = a + COS_2 * (b + e) + COS_1 * (c + d)
+                    odd = _rotated(SIN_2 * (b - e) - SIN_1 * (c - d))
                     _put(z, at + 2 * gap, _twiddled(even + odd, twiddles, 2 * k))
                     _put(z, at + 3 * gap, _twiddled(even - odd, twiddles, 3 * k))
         blocks *= radix

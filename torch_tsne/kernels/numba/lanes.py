@@ -20,7 +20,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from torch_tsne.kernels.layouts import GROUP
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
-MOST_SHUFFLED = 3  # axes. To transpose more of them in registers takes LLVM very long to compile
 _Generator = Callable[..., Any]
 
 
@@ -94,6 +93,13 @@ class Emitter:
             return [self.repeat(self.scalar(place, like.dtype), like.width)] * like.rows
         return [self.builder.extract_value(self.values[place], row % kind.rows) for row in range(like.rows)]
 
+    def row(self, place: int) -> Any:
+        return self.rows(place)[0]
+
+    def address(self, kind: Lanes) -> Any:
+        """For the arguments (array, start, ...), return a pointer to the vector at array.flat[start]."""
+        return self.pointer(0, self.scalar(1), kind.vector)
+
     def field(self, place: int, name: str) -> Any:
         return field(self.context, self.builder, self.kinds[place], self.values[place], name)
 
@@ -166,13 +172,9 @@ _define((operator.lt,), lambda builder, a, b: builder.fcmp_ordered("<", a, b), c
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
     """Return a where the mask is set, and b elsewhere."""
     kind = _common(a, b)
-
-    def emit(e: Emitter) -> Any:
-        return [
-            e.builder.select(*row) for row in zip(*(e.rows(place, kind) for place in range(3)), strict=True)
-        ]
-
-    return emitted(kind, (mask, a, b), emit)
+    return emitted(
+        kind, (mask, a, b), lambda e: [*map(e.builder.select, *(e.rows(k, kind) for k in range(3)))]
+    )
 
 
 @intrinsic
@@ -203,17 +205,13 @@ def lane_between(_: Any, low: Any, high: Any, width: Any) -> Any:
 def bits(_: Any, mask: Any) -> Any:
     """Return a mask as an integer whose bit k is lane k."""
     packed = ir.IntType(mask.width)
-    return emitted(
-        types.int64, (mask,), lambda e: e.builder.zext(e.builder.bitcast(e.rows(0)[0], packed), _I64)
-    )
+    return emitted(types.int64, (mask,), lambda e: e.builder.zext(e.builder.bitcast(e.row(0), packed), _I64))
 
 
 @intrinsic
 def lane(_: Any, value: Any, index: Any) -> Any:
     """Return one lane of the first row."""
-    return emitted(
-        value.dtype, (value, index), lambda e: e.builder.extract_element(e.rows(0)[0], e.scalar(1))
-    )
+    return emitted(value.dtype, (value, index), lambda e: e.builder.extract_element(e.row(0), e.scalar(1)))
 
 
 @intrinsic
@@ -239,7 +237,7 @@ def _summed(e: Emitter, vector: Any) -> Any:
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """Return the sum of the first row's lanes."""
-    return emitted(value.dtype, (value,), lambda e: _summed(e, e.rows(0)[0]))
+    return emitted(value.dtype, (value,), lambda e: _summed(e, e.row(0)))
 
 
 @intrinsic
@@ -258,21 +256,13 @@ def store_totals(_: Any, array: Any, index: Any, value: Any) -> Any:
 def load(_: Any, array: Any, start: Any, width: Any) -> Any:
     """Return consecutive elements of an array, counted flat."""
     kind = Lanes(array.dtype, len(width))
-    return emitted(
-        kind,
-        (array, start, width),
-        lambda e: [e.builder.load(e.pointer(0, e.scalar(1), kind.vector), align=1)],
-    )
+    return emitted(kind, (array, start, width), lambda e: [e.builder.load(e.address(kind), align=1)])
 
 
 @intrinsic
-def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
     """Write the first row to consecutive elements of an array, counted flat."""
-    return emitted(
-        types.void,
-        (array, start, value),
-        lambda e: e.builder.store(e.rows(2)[0], e.pointer(0, e.scalar(1), value.vector), align=1),
-    )
+    return emitted(types.void, (array, at, value), lambda e: e.builder.store(e.row(2), e.address(value), 1))
 
 
 @intrinsic
@@ -281,7 +271,7 @@ def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
     kind = Lanes(array.dtype)
 
     def emit(e: Emitter) -> Any:
-        address, mask = e.pointer(0, e.scalar(1), kind.vector), e.first_lanes(e.scalar(2), GROUP)
+        address, mask = e.address(kind), e.first_lanes(e.scalar(2), GROUP)
         return [e.llvm("masked.load", kind.vector, address, _I32(1), mask, kind.vector(None))]
 
     return emitted(kind, (array, start, count), emit)
@@ -292,14 +282,12 @@ def store_some(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
     """Write at most `count` lanes of the first row to consecutive elements."""
 
     def emit(e: Emitter) -> None:
-        address, count = e.pointer(0, e.scalar(1), value.vector), e.scalar(2)
+        address, count = e.address(value), e.scalar(2)
         with e.builder.if_else(e.builder.icmp_signed("<", count, _I64(GROUP)), likely=False) as (some, whole):
             with some:  # very slow on AMD's processors
-                e.llvm(
-                    "masked.store", ir.VoidType(), e.rows(3)[0], address, _I32(1), e.first_lanes(count, GROUP)
-                )
+                e.llvm("masked.store", ir.VoidType(), e.row(3), address, _I32(1), e.first_lanes(count, GROUP))
             with whole:
-                e.builder.store(e.rows(3)[0], address, align=1)
+                e.builder.store(e.row(3), address, align=1)
 
     return emitted(types.void, (array, start, count, value), emit)
 
@@ -329,24 +317,12 @@ def points_from(_: Any, y: Any, start: Any, stop: Any, axes: Any) -> Any:
     def emit(e: Emitter) -> Any:
         b, d = e.builder, len(axes)
         first, count = e.pointer(0, b.mul(e.scalar(1), _I64(d))), b.sub(e.scalar(2), e.scalar(1))
-
-        def source(place: Any) -> Any:
-            place = b.select(b.icmp_signed("<", place, count), place, b.sub(count, _I64(1)))
-            return b.gep(first, [b.mul(place, _I64(d))])
-
-        if d > MOST_SHUFFLED:
-            copy = cgutils.alloca_once(b, ir.ArrayType(kind.vector, d))
-            with cgutils.for_range(b, _I64(GROUP)) as loop:
-                to = b.gep(b.bitcast(copy, first.type), [loop.index])
-                _copy(b, source(loop.index), 1, to, GROUP, d)
-            return cgutils.unpack_tuple(b, b.load(copy), d)
-        flat = ir.VectorType(kind.element, GROUP * d)
-        is_short, copy = b.icmp_signed("<", count, _I64(GROUP)), cgutils.alloca_once(b, flat)
-        with b.if_then(is_short, likely=False), cgutils.for_range(b, _I64(GROUP)) as loop:
-            to = b.gep(b.bitcast(copy, first.type), [b.mul(loop.index, _I64(d))])
-            cgutils.memcpy(b, to, source(loop.index), _I64(d))
-        points = b.load(b.select(is_short, copy, b.bitcast(first, copy.type)), align=1)
-        return [e.shuffle(points, points, range(axis, GROUP * d, d)) for axis in range(d)]
+        copy = cgutils.alloca_once(b, ir.ArrayType(kind.vector, d))
+        with cgutils.for_range(b, _I64(GROUP)) as loop:
+            place = b.select(b.icmp_signed("<", loop.index, count), loop.index, b.sub(count, _I64(1)))
+            to = b.gep(b.bitcast(copy, first.type), [loop.index])
+            _copy(b, b.gep(first, [b.mul(place, _I64(d))]), 1, to, GROUP, d)
+        return cgutils.unpack_tuple(b, b.load(copy), d)
 
     return emitted(kind, (y, start, stop, axes), emit)
 

@@ -5,7 +5,6 @@ but it is most of what has to be written, parsed and optimised. So is the code t
 """
 
 from collections import Counter
-from inspect import getfullargspec, isfunction
 from typing import Any
 
 from llvmlite.ir import Function, FunctionType, IRBuilder
@@ -15,16 +14,6 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NativeLowering
 
 from torch_tsne.kernels.numba.lanes import field
-
-
-def overrides(subclass: Any) -> Any:
-    """Decorate a class, and raise unless Numba still has each of its methods, with as many arguments."""
-    for name, method in vars(subclass).items():
-        if isfunction(method):
-            ours, numbas = map(getfullargspec, (method, getattr(subclass.__base__, name)))
-            if len(ours.args) != len(numbas.args):
-                raise TypeError(f"Numba has changed the arguments of {name}.")
-    return subclass
 
 
 def _unpacked(context: Any, api: Any, kind: Any, given: Any) -> Any:
@@ -74,7 +63,6 @@ def _element(lower: Any, array: Any, index: Any) -> Any:
     return b.gep(field(lower.context, b, kind, record, "data"), [flat])
 
 
-@overrides
 class _Lower(lowering.Lower):
     def init(self) -> None:
         super().init()
@@ -103,11 +91,9 @@ class _Lower(lowering.Lower):
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
         if (address := _element(self, array, index)) is None:
             return super().lower_setitem(array, index, value, signature)
-        kind = self.typeof(array.name)
-        number = self.context.cast(
-            self.builder, self.loadvar(value.name), self.typeof(value.name), kind.dtype
-        )
-        return self.builder.store(number, address, align=None if kind.aligned else 1)
+        kind, b = self.typeof(array.name), self.builder
+        number = self.context.cast(b, self.loadvar(value.name), self.typeof(value.name), kind.dtype)
+        return b.store(number, address, align=None if kind.aligned else 1)
 
     def create_cpython_wrapper(self, release_gil: bool = True) -> None:
         """Emit what Python calls, for a function that returns nothing. It runs without the interpreter's lock."""
@@ -115,11 +101,8 @@ class _Lower(lowering.Lower):
         module, thing = context.create_module("wrapper"), context.get_value_type(types.pyobject)
         wrapper = Function(module, FunctionType(thing, [thing] * 3), described.llvm_cpython_wrapper_name)
         b = IRBuilder(wrapper.append_basic_block())
-        api, kinds = context.get_python_api(b), described.argtypes
-        values = [
-            _unpacked(context, api, each, api.tuple_getitem(wrapper.args[1], k))
-            for k, each in enumerate(kinds)
-        ]
+        api, kinds, given = context.get_python_api(b), described.argtypes, wrapper.args[1]
+        values = [_unpacked(context, api, kind, api.tuple_getitem(given, k)) for k, kind in enumerate(kinds)]
         with b.if_then(cgutils.is_not_null(b, api.err_occurred())):
             b.ret(thing(None))
         thread = api.save_thread()

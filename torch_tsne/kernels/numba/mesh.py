@@ -23,12 +23,8 @@ SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) 
 @helper
 def _taps(y: Array, i: int, axis: int, shape: Any, frame: Array, spline: Array) -> Any:
     """Return the first node along an axis, the four weights and their slopes per node."""
-    c0, c1, c2, c3 = (
-        load(spline, 0, TAPS),
-        load(spline, 4, TAPS),
-        load(spline, 8, TAPS),
-        load(spline, 12, TAPS),
-    )
+    c0, c1 = load(spline, 0, TAPS), load(spline, 4, TAPS)
+    c2, c3 = load(spline, 8, TAPS), load(spline, 12, TAPS)
     if axis < 0:
         return 0, zeros(y, TAPS, ONE) + 1, zeros(y, TAPS, ONE)
     free = (y[i, axis] - frame[axis]) * frame[len(shape)]
@@ -72,18 +68,10 @@ def add_meshes(start: int, stop: int, meshes: Array) -> None:
 
 @Loop
 def add_fields(
-    start: int,
-    stop: int,
-    far: Any,
-    near: Any,
-    order: Array,
-    axes: Any,
-    offset: float,
-    force: Array,
-    sums: Array,
+    start: int, stop: int, fields: Any, order: Array, axes: Any, offset: float, force: Array, sums: Array
 ) -> None:
     """Start and stop count runs of RUN points, each with its sum of z. With no `order`, there is no `near` either."""
-    (far_force, far_z), (near_force, near_z) = far, near
+    (far_force, far_z), (near_force, near_z) = fields
     for run in range(start, stop):
         z = 0.0
         for i in range(uint64(run * RUN), uint64(min((run + 1) * RUN, len(far_z)))):

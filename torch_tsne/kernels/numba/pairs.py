@@ -58,11 +58,8 @@ def log_row_sums(start: int, stop: int, first: int, y: Array, axes: Any, result:
         sums = zeros(y, LANES, ONE)
         least = sums + math.inf
         for j in range(len(y)):
-            s = where(
-                lane_between(j - i, j - i + 1, LANES),
-                math.inf,
-                squared_length(here - point(y, j, LANES, axes)),
-            )
+            s = squared_length(here - point(y, j, LANES, axes))
+            s = where(lane_between(j - i, j - i + 1, LANES), math.inf, s)
             least = where(s < least, s, least)
         for j in range(len(y)):
             s = squared_length(here - point(y, j, LANES, axes))
@@ -109,9 +106,8 @@ def near_field(
                     v, w = limit - s, weight(s, dof)
                     inside = s < limit
                     sums = where(inside, sums + (w - (c0 + v * (c1 + v * (c2 + v * c3)))), sums)
-                    push += (
-                        where(inside, w * slope(s, dof) - (c1 + v * (twice_c2 + v * thrice_c3)), 0) * offset
-                    )
+                    rest = w * slope(s, dof) - (c1 + v * (twice_c2 + v * thrice_c3))
+                    push += where(inside, rest, 0) * offset
         if dof is None:
             sums, push = sums * scale, push * scale
         # Each point has met itself in the loop, where a test for that would be costly.

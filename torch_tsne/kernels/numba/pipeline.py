@@ -14,7 +14,7 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typed_passes import NativeLowering
 
-from torch_tsne.kernels.numba.lowering import Lowering, overrides
+from torch_tsne.kernels.numba.lowering import Lowering
 
 # For what kernels do not use: closures, `with`, `raise`, literal values, arrays as operands, and reference counts.
 _NEEDLESS_PASSES = {
@@ -24,7 +24,6 @@ _NEEDLESS_PASSES = {
 }  # fmt: skip
 
 
-@overrides
 class _Library(JITCodeLibrary):
     def add_linking_library(self, library: Any) -> None:
         if library is not rtsys.library:  # which allocates and counts references
@@ -34,7 +33,6 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._final_module.data_layout
 
 
-@overrides
 class _Part(_Library):
     """Code that is only ever linked into a `_Whole`."""
 
@@ -51,7 +49,6 @@ class _Part(_Library):
         self._finalized = True
 
 
-@overrides
 class _Whole(_Library):
     """Code that can be called, which is optimised once."""
 
@@ -87,7 +84,6 @@ class _CachedTyping:
 _cached_typing = cache(_CachedTyping)
 
 
-@overrides
 class ShortPipeline(compiler.Compiler):
     def define_pipelines(self) -> Any:
         state = self.state

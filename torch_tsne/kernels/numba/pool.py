@@ -61,9 +61,7 @@ def _atomic(operation: str) -> Any:
 # Each returns the word as it was.
 _read = _on_words(0, lambda builder, at: builder.load_atomic(at, "acquire", WORD))
 _write, _add, _keep_bits = _atomic("xchg"), _atomic("add"), _atomic("and")
-_replace = _on_words(
-    2, lambda builder, at, old, new: builder.extract_value(builder.cmpxchg(at, old, new, "seq_cst"), 0)
-)
+_replace = _on_words(2, lambda b, at, old, new: b.extract_value(b.cmpxchg(at, old, new, "seq_cst"), 0))
 
 
 @intrinsic
@@ -121,9 +119,7 @@ def _serve(slot: int) -> None:
             if not _call(_read(shared + ACQUIRE_TIMED), (_read(slot + WAKE_LOCK), LINGER_MICROSECONDS, 0)):
                 if _replace(slot + STATE, ASLEEP, EMPTY) == ASLEEP:
                     return
-                _call(
-                    _read(shared + ACQUIRE), (_read(slot + WAKE_LOCK), 1)
-                )  # it was woken at the last moment
+                _call(_read(shared + ACQUIRE), (_read(slot + WAKE_LOCK), 1))  # woken at the last moment
             idle = 0
 
 
@@ -176,15 +172,14 @@ class _Pool:
     def fill_slots(self, workers: int) -> None:
         """Start a worker for each empty slot. If the system refuses one, the others do its share."""
         with self.filling:
-            for number, state in enumerate(self.states(workers)):
-                if state == EMPTY:
+            for number, found in enumerate(self.states(workers)):
+                if found == EMPTY:
                     slot = SLOTS + number * LINE
-                    self.words[(slot + WAKE_LOCK) // WORD] = (
-                        self.words[(slot + WAKE_LOCK) // WORD] or _held_lock()
-                    )
-                    self.words[(slot + NUMBER) // WORD], self.words[(slot + STATE) // WORD] = number, AWAKE
+                    state, lock, own_number = ((slot + place) // WORD for place in (STATE, WAKE_LOCK, NUMBER))
+                    self.words[lock] = self.words[lock] or _held_lock()
+                    self.words[own_number], self.words[state] = number, AWAKE
                     if _cpython("PyThread_start_new_thread", self.serve, self.shared + slot) == -1:
-                        self.words[(slot + STATE) // WORD] = EMPTY
+                        self.words[state] = EMPTY
 
 
 _pool = cache(_Pool)

@@ -169,10 +169,8 @@ def products(_: Any, codes: Any, first_sums: Any, tile: Any, query_codes: Any, o
 
     def emit(e: Emitter) -> None:
         b, index, own = e.builder, e.scalar(2), e.scalar(5)
-        tile_bytes, query_bytes = (
-            b.extract_value(e.field(0, "strides"), 0),
-            b.extract_value(e.field(3, "shape"), 2),
-        )
+        tile_bytes = b.extract_value(e.field(0, "strides"), 0)
+        query_bytes = b.extract_value(e.field(3, "shape"), 2)
         points, sums = e.pointer(0, b.mul(index, tile_bytes)), e.pointer(1, b.mul(index, _I64(TILE)))
         slots = (b.add(b.mul(own, _I64(QUERIES)), _I64(q)) for q in range(QUERIES))
         queries = [e.pointer(3, b.mul(slot, query_bytes)) for slot in slots]
@@ -187,7 +185,7 @@ def _store_rounded(_: Any, array: Any, start: Any, value: Any) -> Any:
     """Write the nearest integers as bytes. Adding 1.5 · 2²³ to a float32 leaves them in its lowest bits."""
 
     def emit(e: Emitter) -> None:
-        b, vector = e.builder, e.rows(2)[0]
+        b, vector = e.builder, e.row(2)
         shifted = b.fadd(vector, vector.type([1.5 * 2**23] * GROUP))
         rounded = b.trunc(b.bitcast(shifted, ir.VectorType(_I32, GROUP)), ir.VectorType(_I8, GROUP))
         b.store(rounded, e.pointer(0, e.scalar(1), rounded.type), align=1)

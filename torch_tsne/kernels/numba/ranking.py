@@ -8,7 +8,7 @@ import torch
 from numba import uint64
 from torch import Tensor
 
-from torch_tsne.kernels.layouts import GROUP, Nearest, SparseRows
+from torch_tsne.kernels.layouts import GROUP, Nearest
 from torch_tsne.kernels.numba.lanes import load, prefetch, total, zeros
 from torch_tsne.kernels.numba.products import greatest, offset_at
 from torch_tsne.kernels.numba.search import accumulate, norm_kind
@@ -21,17 +21,6 @@ CHUNK_BYTES = 1 << 19  # of queries, which stay in the caches while their candid
 MOST_PAIRS = 1 << 14  # in a chunk of narrow queries, or sorting them would leave the caches
 BUCKETS = 4096
 AHEAD = 8  # pairs
-
-
-@helper
-def _insert(distances: Array, indices: Array, row: int, free: int, distance: Any, index: Any) -> None:
-    """Put an entry among a row's sorted first `free`, moving the farther ones up."""
-    q, place = uint64(row), uint64(free)
-    while place > 0 and distances[q, place - uint64(1)] > distance:
-        before = place - uint64(1)
-        distances[q, place], indices[q, place] = distances[q, before], indices[q, before]
-        place = before
-    distances[q, place], indices[q, place] = distance, index
 
 
 @helper
@@ -80,9 +69,8 @@ def _measure(
                 prefetch(points, soon + axis)
                 prefetch(points, soon + axis + GROUP)
                 a = accumulate(a, load(queries, here, LANES) - load(points, there, LANES), largest)
-                b = accumulate(
-                    b, load(queries, here + GROUP, LANES) - load(points, there + GROUP, LANES), largest
-                )
+                here, there = here + GROUP, there + GROUP
+                b = accumulate(b, load(queries, here, LANES) - load(points, there, LANES), largest)
             for axis in range(whole, d, GROUP):
                 prefetch(points, soon + axis)
                 a = accumulate(a, offset_at(queries, row, points, name, axis), largest)
@@ -91,27 +79,32 @@ def _measure(
 
 
 @Loop
-def _accept(
+def accept(
     start: int, stop: int, starts: Array, columns: Array, values: Array, distances: Array, indices: Array
 ) -> None:
+    """Insert each row's reverse neighbours, in CSR form, among its sorted neighbours."""
     k = indices.shape[1]
-    for q in range(start, stop):
-        for entry in range(uint64(starts[q]), uint64(starts[q + 1])):
+    for q in range(uint64(start), uint64(stop)):
+        for entry in range(uint64(starts[q]), uint64(starts[q + uint64(1)])):
             if values[entry] < distances[q, k - 1]:
-                is_known, candidate = False, columns[entry]
-                for place in range(uint64(k)):
-                    is_known |= indices[uint64(q), place] == candidate
+                is_known, distance, name = False, values[entry], columns[entry]
+                for column in range(uint64(k)):
+                    is_known |= indices[q, column] == name
                 if not is_known:
-                    _insert(distances, indices, q, k - 1, values[entry], candidate)
+                    place = uint64(k - 1)
+                    while place > 0 and distances[q, place - uint64(1)] > distance:
+                        before = place - uint64(1)
+                        distances[q, place], indices[q, place] = distances[q, before], indices[q, before]
+                        place = before
+                    distances[q, place], indices[q, place] = distance, name
 
 
 def rank(threads: int, queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> Nearest:
     """See `kernels.plain.scan.rank`."""
     (m, k), names = candidates.shape, candidates.int().contiguous()
     row_bytes = queries.shape[1] * queries.element_size()
-    chunk = max(
-        1, min(CHUNK_BYTES // row_bytes, max(MOST_PAIRS, 32 * row_bytes) // k, -(-m // (4 * threads)))
-    )
+    cached = min(CHUNK_BYTES // row_bytes, max(MOST_PAIRS, 32 * row_bytes) // k)
+    chunk = max(1, min(cached, -(-m // (4 * threads))))
     chunks, distances = -(-m // chunk), queries.new_empty(m, k + GROUP)  # sorting reads whole vectors
     scratch = names.new_empty(chunks, BUCKETS), names.new_empty(m * k, 3)
     inputs = (each.contiguous().numpy() for each in (queries, points, names))
@@ -120,11 +113,3 @@ def rank(threads: int, queries: Tensor, points: Tensor, candidates: Tensor, powe
     found = Nearest(queries.new_empty(m, k), torch.empty_like(names))
     smallest(threads, distances.numpy(), names.numpy(), np.full(m, k), found)
     return found
-
-
-def accept(threads: int, nearest: Nearest, reverse: SparseRows) -> Nearest:
-    """See `kernels.plain.scan.accept`."""
-    m, k = nearest.indices.shape
-    arrays = (each.numpy() for each in (reverse.starts, reverse.columns, reverse.values, *nearest))
-    _accept(threads, m, k * k / 4, *arrays)
-    return nearest

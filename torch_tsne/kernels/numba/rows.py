@@ -99,11 +99,8 @@ def update(
     d = len(axes)
     for place in range(start * d, stop * d, GROUP):
         left = stop * d - place
-        slope, step, gain = (
-            load_some(gradient, place, left) * load_some(mobility, place, left),
-            load_some(velocity, place, left),
-            load_some(gains, place, left),
-        )
+        slope = load_some(gradient, place, left) * load_some(mobility, place, left)
+        step, gain = load_some(velocity, place, left), load_some(gains, place, left)
         gain = where(step * slope < 0, gain + GAIN_STEP, gain * GAIN_DECAY)
         gain = where(gain < MIN_GAIN, MIN_GAIN, gain)
         store_some(gains, place, left, gain)

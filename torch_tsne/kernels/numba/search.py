@@ -73,16 +73,9 @@ def _pack_rounded(
         for column in range(TILE):
             place, code_sum = tile * TILE + column, 0
             if labels[place] >= 0:
-                squares[place], units[place] = round_offset(
-                    points,
-                    labels[place],
-                    centres,
-                    cell_of_tile[tile],
-                    LARGEST_POINT,
-                    0,
-                    rows,
-                    tile * rows.shape[1],
-                )
+                name, cell, at = labels[place], cell_of_tile[tile], tile * rows.shape[1]
+                facts = round_offset(points, name, centres, cell, LARGEST_POINT, 0, rows, at)
+                squares[place], units[place] = facts
             for step in range(uint64(codes.shape[1])):
                 for each in range(DEPTH):
                     code = rows[uint64(tile), step * uint64(DEPTH) + uint64(each)]
@@ -119,9 +112,8 @@ def _score(
     if rounded is not None:
         for slot in range(count):
             at = (part * QUERIES + slot) * query_codes.shape[2]
-            query_facts[part, slot], query_facts[part, QUERIES + slot] = round_offset(
-                queries, four[slot], rounded[4], cell, LARGEST_QUERY, BIAS, query_codes, at
-            )
+            facts = round_offset(queries, four[slot], rounded[4], cell, LARGEST_QUERY, BIAS, query_codes, at)
+            query_facts[part, slot], query_facts[part, QUERIES + slot] = facts
     for tile in range(first, last):
         if tiles is not None:
             _subtract(queries, four, tiles, tile, largest, scores, part * QUERIES * TILE)
@@ -203,9 +195,8 @@ class TiledScan:
         count = int(self.tile_starts[-1])
         self.labels = np.full(count * TILE, -1, np.int32)
         self.labels[np.arange(n) + np.repeat(self.tile_starts[:-1] * TILE - starts[:-1], sizes)] = members
-        self.is_rounded = (
-            may_round and power == 2 and points.dtype == np.float32 and FEWEST_TO_ROUND <= d <= MOST_TO_ROUND
-        )
+        can_round = power == 2 and points.dtype == np.float32 and FEWEST_TO_ROUND <= d <= MOST_TO_ROUND
+        self.is_rounded = may_round and can_round
         self.width = -(-d // DEPTH) * DEPTH
         self.tiles = self.rounded = None
         if self.is_rounded:
@@ -251,17 +242,3 @@ class TiledScan:
         if self.power == 2:
             found.distances.clamp_(min=0).sqrt_()
         return found
-
-
-class TiledSearch:
-    """A `kernels.plain.search.Search`: the scan of floats, with all points in one cell."""
-
-    def __init__(self, threads: int, points: Tensor, power: float) -> None:
-        n = len(points)
-        # In the order given, sorted points would each be nearer than the last, and all enter the shortlists.
-        members = torch.randperm(n, generator=torch.Generator(CPU).manual_seed(0), device=CPU)
-        whole = Partition(points.contiguous(), members, torch.tensor([0, n], device=CPU), points[:1])
-        self.scan = TiledScan(threads, whole, power, may_round=False)
-
-    def __call__(self, queries: Tensor, k: int, own: Tensor | None = None) -> Nearest:
-        return self.scan(queries, torch.zeros(len(queries), 1, dtype=torch.int32, device=CPU), k, own)

@@ -92,11 +92,8 @@ def _finish(
     for q in range(start, stop):
         size = shorten(keys, names, q, sizes[q], k, k)[0] if sizes[q] > k else sizes[q]
         for place in range(k):
-            out_keys[q, place], out_names[q, place] = (
-                (keys[q, place], names[q, place])
-                if place < size
-                else (keys.dtype.type(math.inf), names.dtype.type(-1))
-            )
+            out_keys[q, place] = keys[q, place] if place < size else math.inf
+            out_names[q, place] = names[q, place] if place < size else -1
         if k <= MOST_COUNTED:
             _write_sorted(keys, names, q, size, out_keys, out_names)
 
@@ -107,8 +104,7 @@ def smallest(threads: int, keys: Array, names: Array, sizes: Array, out: Nearest
     Row q holds sizes[q] entries, and has space for GROUP more keys.
     """
     m, k = out.indices.shape
-    _finish(
-        threads, m, 20 * k + k * min(k, MOST_COUNTED) / 8, keys, names, sizes, *(part.numpy() for part in out)
-    )
+    work = 20 * k + k * min(k, MOST_COUNTED) / 8
+    _finish(threads, m, work, keys, names, sizes, *(part.numpy() for part in out))
     if k > MOST_COUNTED:
         out.distances[:], out.indices[:] = by_distance(*out)

@@ -31,15 +31,14 @@ def _exp(_: Any, value: Any) -> Any:
     """Return exp, for arguments within ±80. LLVM's would call the C library once for each lane."""
 
     def emit(e: Emitter) -> Any:
-        x, b = e.rows(0)[0], e.builder
+        x, b = e.row(0), e.builder
         if value.dtype == types.float64:
             return [e.llvm("exp", x.type, x)]
         kind, integer = _integers(x)
         twos = _polynomial(e, x, [0, 1 / math.log(2)])
         whole = e.llvm("rint", x.type, twos)
-        fraction = _polynomial(
-            e, b.fsub(twos, whole), [math.log(2) ** k / math.factorial(k) for k in range(7)]
-        )
+        series = [math.log(2) ** k / math.factorial(k) for k in range(7)]
+        fraction = _polynomial(e, b.fsub(twos, whole), series)
         power = b.shl(b.add(b.fptosi(whole, kind), integer(127)), integer(23))
         return [b.fmul(fraction, b.bitcast(power, x.type))]
 
@@ -51,7 +50,7 @@ def log(_: Any, value: Any) -> Any:
     """Return the logarithm of positive numbers: the exponent's, plus an atanh series for the mantissa's."""
 
     def emit(e: Emitter) -> Any:
-        x, b = e.rows(0)[0], e.builder
+        x, b = e.row(0), e.builder
         if value.dtype == types.float64:
             return [e.llvm("log", x.type, x)]
         kind, integer = _integers(x)

@@ -168,10 +168,8 @@ def walk(
                     w = weight(s, dof) * taken
                     push += w * slope(s, dof) * offset
                     if holds and taken:
-                        inside = lane_between(
-                            max((k << shift) - i, 0), min((k + 1 << shift) - i, GROUP), LANES
-                        )
-                        w = where(inside, w - 1, w)
+                        low, high = max((k << shift) - i, 0), min((k + 1 << shift) - i, GROUP)
+                        w = where(lane_between(low, high, LANES), w - 1, w)
                     sums += w
             if level:
                 level -= 1

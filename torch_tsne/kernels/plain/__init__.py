@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torch_tsne.kernels.layouts import Mesh
 from torch_tsne.kernels.partition import Partition, Scan
-from torch_tsne.kernels.plain import convolution, grid, mesh, pairs, scan, search, sparse, tree, update
+from torch_tsne.kernels.plain import convolution, mesh, pairs, scan, search, sparse, tree, update
 from torch_tsne.utils import tensors
 
 
@@ -39,9 +40,14 @@ class Kernels:
     walk = staticmethod(tree.walk)
     update = staticmethod(update.update)
 
-    def grid_repulsion(self, mesh: grid.Mesh, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the force and Z on an FFT grid, in a single process."""
-        return grid.grid_repulsion(self, mesh, y)
+    def grid_repulsion(self, mesh: Mesh, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the force of the far and the near field, and Z, in one process. A backend may fuse the steps."""
+        points = y if mesh.near is None else self.take(y, mesh.near[0].order)
+        far, near = self.read(points, mesh.grid, mesh.convolve(self.spread(points, mesh.grid))), None
+        if mesh.near is not None:
+            cells, lattice = mesh.near
+            near = self.near_field(cells._replace(y=points), lattice, range(len(y)), mesh.dof), cells.order
+        return self.add_fields(far, near, mesh.offset, mesh.least)
 
     def scanner(self, partition: Partition, power: float, may_round: bool) -> Scan:
         """Return a scan of the cells in the `power`-norm: 1, 2 or infinity."""

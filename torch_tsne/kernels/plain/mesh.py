@@ -94,10 +94,8 @@ def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
         z, rises = take_rows(flat, nodes).view(*[4] * d, stop - start), list[Tensor]()
         for axis in reversed(range(d)):
             with torch.no_grad():
-                rises = [
-                    (z * slopes[axis]).sum(dim=-2),
-                    *((each * splines[axis]).sum(dim=-2) for each in rises),
-                ]
+                earlier = [(each * splines[axis]).sum(dim=-2) for each in rises]
+                rises = [(z * slopes[axis]).sum(dim=-2), *earlier]
             z = (z * splines[axis]).sum(dim=-2)
         return Field((torch.stack(rises) * is_free * -0.5).T.contiguous(), z)
 
@@ -107,14 +105,9 @@ def read(y: Tensor, grid: Grid, potential: Tensor) -> Field:
 def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
     """Return the points sorted by their cell."""
     position = ((y.detach() - lattice.origin) * lattice.density).nan_to_num(0.0)
-    cell = torch.zeros(len(y), dtype=torch.int64, device=y.device)
-    for axis, length in enumerate(lattice.shape):
-        cell = cell * length + position[:, axis].clamp(0, length - 1).long()
-    return by_cell(y, cell.int(), lattice)
-
-
-def by_cell(y: Tensor, cell: Tensor, lattice: Lattice) -> Cells:
-    """Return the points sorted by these cells, which are int32."""
+    cell = position[:, 0].clamp(0, lattice.shape[0] - 1).int()
+    for axis, length in list(enumerate(lattice.shape))[1:]:
+        cell = position[:, axis].clamp(0, length - 1).int().add_(cell, alpha=length)
     cell, order = cell.sort(stable=True)
     cell = cell.long()
     starts = torch.searchsorted(cell, torch.arange(lattice.size + 1, device=y.device))

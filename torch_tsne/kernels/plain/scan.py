@@ -46,9 +46,8 @@ def _enumerated(counts: Tensor, total: int) -> tuple[Tensor, Tensor]:
 def _visits(probes: Tensor, places: Tensor, cells: int) -> _Visits:
     cell, pair = torch.where(probes < 0, cells, probes).flatten().sort(stable=True)
     bounds = torch.searchsorted(cell, indices(range(cells + 1), cell.device))
-    group_cell, number = _enumerated(
-        ceil_divide(bounds.diff(), QUERIES), len(pair) // QUERIES + min(cells, len(pair))
-    )
+    most_groups = len(pair) // QUERIES + min(cells, len(pair))
+    group_cell, number = _enumerated(ceil_divide(bounds.diff(), QUERIES), most_groups)
     query = indices(range(len(probes)), cell.device)[:, None].expand_as(probes).flatten()
     first, end = take_rows(bounds, group_cell) + number * QUERIES, take_rows(bounds, group_cell + 1)
     return _Visits(take_rows(query, pair), take_rows(places.flatten(), pair), group_cell, first, end)
@@ -73,9 +72,7 @@ class BatchedScan:
     def __call__(self, queries: Tensor, probes: Tensor, k: int, own: Tensor | None = None) -> Nearest:
         m, count = probes.shape
         width = max(k, self.widths[min(count, len(self.widths)) - 1])  # enough for the largest cells
-        skipped = (
-            torch.full((m,), -1, dtype=torch.int64, device=queries.device) if own is None else own.long()
-        )
+        skipped = queries.new_full((m,), -1, dtype=torch.int64) if own is None else own.long()
         if m * width <= FEW_SCORES or count >= len(self.widths):
             return self._in_blocks(queries, probes, skipped, k, width)
         needs = take_rows(zero_padded(self.sizes, 1, 0), probes + 1).sum(dim=1).clamp(min=k)
@@ -89,9 +86,8 @@ class BatchedScan:
         is_wide = needs > math.isqrt(width * total // m)
         found = Nearest(queries.new_empty(m, k), own.new_empty(m, k, dtype=torch.int32))
         for rows in (is_wide.nonzero()[:, 0], (~is_wide).nonzero()[:, 0]):
-            found.distances[rows], found.indices[rows] = self._by_need(
-                queries[rows], probes[rows], own[rows], k, needs[rows]
-            )
+            part = self._by_need(queries[rows], probes[rows], own[rows], k, needs[rows])
+            found.distances[rows], found.indices[rows] = part
         return found
 
     def _in_blocks(self, queries: Tensor, probes: Tensor, own: Tensor, k: int, width: int) -> Nearest:
@@ -101,9 +97,8 @@ class BatchedScan:
             rows = slice(start, stop)
             return self.scan(self, queries[rows].contiguous(), probes[rows], own[rows], k, width)
 
-        return joined(
-            in_blocks(range(m), queries.element_size() * width + 64 * (count + k), queries.device, block)
-        )
+        row_bytes = queries.element_size() * width + 64 * (count + k)
+        return joined(in_blocks(range(m), row_bytes, queries.device, block))
 
 
 def scan_cells(
@@ -138,25 +133,18 @@ def _score(scores: Tensor, queries: Tensor, own: Tensor, visits: _Visits, scan: 
         query, place = (take_rows(part, pair.minimum(end - 1)) for part in visits[:2])
         names = take_rows(members, (take_rows(scan.starts, cell) + column).clamp(max=len(members) - 1))
         a, b = take_rows(queries, query), take_rows(points, names)
-        distances = (
-            _by_product(a, b, take_rows(centres, cell))
-            if scan.is_rounded
-            else pairwise_norms(a, b, scan.power)
-        )
+        distances = _by_product(a, b, centres, cell) if scan.is_rounded else pairwise_norms(a, b, scan.power)
         counts = (pair < end)[:, :, None] & (column < take_rows(scan.sizes, cell))[:, None, :]
         counts &= take_rows(own, query)[:, :, None] != names[:, None, :]
         scores[torch.where(counts, place[:, :, None] + column[:, None, :], len(scores) - 1)] = distances
 
-    in_parallel_blocks(
-        range(len(groups)),
-        2 * (QUERIES + TILE) * points[0].nbytes + 24 * QUERIES * TILE,
-        queries.device,
-        block,
-    )
+    group_bytes = 2 * (QUERIES + TILE) * points[0].nbytes + 24 * QUERIES * TILE
+    in_parallel_blocks(range(len(groups)), group_bytes, queries.device, block)
 
 
-def _by_product(queries: Tensor, points: Tensor, centres: Tensor) -> Tensor:
-    queries, points = queries.sub_(centres), points.sub_(centres)
+def _by_product(queries: Tensor, points: Tensor, centres: Tensor, cell: Tensor) -> Tensor:
+    centre = take_rows(centres, cell)
+    queries, points = queries.sub_(centre), points.sub_(centre)
     squares = queries.square().sum(dim=2)[:, :, None] + points.square().sum(dim=2)[:, None, :]
     return squares.sub_(queries @ points.transpose(1, 2), alpha=2).clamp_(min=0).sqrt_()
 
@@ -167,9 +155,8 @@ def rank(queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> N
     def block(start: int, stop: int) -> Nearest:
         names = candidates[start:stop]
         offsets = take_rows(points, names.clamp(min=0)).sub_(queries[start:stop, None])
-        return by_distance(
-            torch.linalg.vector_norm(offsets, power, dim=2).masked_fill_(names < 0, torch.inf), names
-        )
+        distances = torch.linalg.vector_norm(offsets, power, dim=2)
+        return by_distance(distances.masked_fill_(names < 0, torch.inf), names)
 
     row_bytes = candidates.shape[1] * (points.shape[1] * points.element_size() + 32)
     return joined(in_parallel_blocks(range(len(queries)), row_bytes, queries.device, block))
@@ -185,16 +172,11 @@ def accept(nearest: Nearest, reverse: SparseRows) -> Nearest:
     def block(start: int, stop: int) -> None:
         distances, names = (part[start:stop] for part in nearest)
         entries, device = slice(int(bounds[start]), int(bounds[stop])), names.device
-        part = SparseRows(
-            reverse.starts[start : stop + 1] - entries.start,
-            reverse.columns[entries],
-            reverse.values[entries],
-        )
+        starts = reverse.starts[start : stop + 1] - entries.start
+        part = SparseRows(starts, reverse.columns[entries], reverse.values[entries])
         row, firsts = part.entry_rows(), indices(range(stop - start), device) * 2**32
-        known, wanted = (
-            (firsts[:, None] + names.sort(dim=1).values).flatten(),
-            take_rows(firsts, row) + part.columns,
-        )
+        known = (firsts[:, None] + names.sort(dim=1).values).flatten()
+        wanted = take_rows(firsts, row) + part.columns
         is_new = take_rows(known, torch.searchsorted(known, wanted).clamp(max=len(known) - 1)) != wanted
         new = (is_new & (part.values < take_rows(distances[:, -1], row))).nonzero()[:, 0]
         new = take_rows(new, take_rows(part.values, new).argsort(stable=True))
@@ -203,9 +185,7 @@ def accept(nearest: Nearest, reverse: SparseRows) -> Nearest:
         slot = (indices(range(len(new)), device) - torch.searchsorted(row, row)).clamp(max=k)  # k is dropped
         more = distances.new_full((stop - start, k + 1), torch.inf), names.new_full((stop - start, k + 1), -1)
         more[0][row, slot], more[1][row, slot] = take_rows(part.values, new), take_rows(part.columns, new)
-        best = by_distance(
-            torch.cat([distances, more[0][:, :k]], dim=1), torch.cat([names, more[1][:, :k]], dim=1)
-        )
+        best = by_distance(torch.cat([distances, more[0][:, :k]], 1), torch.cat([names, more[1][:, :k]], 1))
         distances[:], names[:] = best.distances[:, :k], best.indices[:, :k]
 
     in_parallel_blocks(range(m), 100 * k, nearest.indices.device, block)

@@ -28,6 +28,13 @@ class Search(Protocol):
 Scanner = Callable[[Partition, float, bool], Scan]
 
 
+def scan_of_all(scanner: Scanner, points: Tensor, order: Tensor, power: float) -> Search:
+    """Return the search that subtracts, by scanning one cell that holds all points in that order."""
+    whole = Partition(points.contiguous(), order, torch.tensor([0, len(points)], device=CPU), points[:1])
+    scan = scanner(whole, power, False)
+    return lambda queries, k, own=None: scan(queries, order.new_zeros(len(queries), 1), k, own)
+
+
 class ProductSearch:
     """A `Search` among points (n, d) in the `power`-norm: 1, 2 or infinity.
 
@@ -43,29 +50,20 @@ class ProductSearch:
         skip = queries.new_full((len(queries),), -1, dtype=torch.int64) if own is None else own
         n, d = self.points.shape
         row_bytes = (n + 2 * min(k + SPARE, n) * d) * queries.element_size()
-        return joined(
-            in_parallel_blocks(
-                range(len(queries)),
-                row_bytes,
-                queries.device,
-                lambda start, stop: self._nearest(queries[start:stop], k, skip[start:stop]),
-            )
-        )
+
+        def block(start: int, stop: int) -> Nearest:
+            return self._nearest(queries[start:stop], k, skip[start:stop])
+
+        return joined(in_parallel_blocks(range(len(queries)), row_bytes, queries.device, block))
 
     @cached_property
     def _bits(self) -> int:
         return product_bits(self.points)
 
     @cached_property
-    def _scan(self) -> Scan | None:
-        """The scan of one cell that holds all points."""
-        if self.scanner is None:
-            return None
-        n, points = len(self.points), self.points.contiguous()
-        whole = Partition(
-            points, torch.arange(n, device=points.device), torch.tensor([0, n], device=CPU), self.centre[None]
-        )
-        return self.scanner(whole, self.power, False)
+    def _scan(self) -> Search | None:
+        order = torch.arange(len(self.points), device=self.points.device)
+        return None if self.scanner is None else scan_of_all(self.scanner, self.points, order, self.power)
 
     def _squares(self, queries: Tensor, centre: Tensor) -> Tensor:
         """Return the squared distances to all points, by a product of offsets from the centre."""
@@ -77,7 +75,7 @@ class ProductSearch:
         n = len(self.points)
         by_product = self.power == 2 and attempt <= RECENTRINGS and k + SPARE < n
         if not by_product and self._scan is not None:
-            return self._scan(queries, own.new_zeros(len(own), 1), k, own)
+            return self._scan(queries, k, own)
         if by_product:
             scores = self._squares(queries, queries[0] if attempt else self.centre)
         else:

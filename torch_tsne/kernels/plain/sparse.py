@@ -7,17 +7,12 @@ from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
 
 
-def _starts(sorted_rows: Tensor, m: int) -> Tensor:
-    return torch.searchsorted(
-        sorted_rows, torch.arange(m + 1, dtype=sorted_rows.dtype, device=sorted_rows.device)
-    )
-
-
 def transpose(matrix: SparseRows, width: int) -> SparseRows:
     """Return all `width` rows of the transpose, each with ascending columns."""
     rows, order = matrix.columns.sort(stable=True)
     columns = torch.searchsorted(matrix.starts, order, right=True, out_int32=True) + (matrix.first - 1)
-    return SparseRows(_starts(rows, width), columns, matrix.values[order])
+    starts = torch.searchsorted(rows, torch.arange(width + 1, dtype=rows.dtype, device=rows.device))
+    return SparseRows(starts, columns, matrix.values[order])
 
 
 def _merged(a: SparseRows, b: SparseRows) -> tuple[Tensor, Tensor, Tensor]:

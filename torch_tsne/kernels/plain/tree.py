@@ -10,9 +10,7 @@ from torch_tsne.kernels.layouts import BRANCHES, GROUP, Field, Tree, halvings, n
 from torch_tsne.kernels.plain.blocks import differentiable_blocks
 from torch_tsne.utils.tensors import indices, nonzero, sum_runs, take_rows, zero_padded
 
-EXPECTED_VISITS = (
-    256  # nodes of one level that a group meets for each axis, roughly; it only sizes the blocks
-)
+EXPECTED_VISITS = 256  # nodes of one level that a group meets for each axis; it only sizes the blocks
 
 
 def _runs(values: Tensor, size: int) -> Tensor:

@@ -21,7 +21,6 @@ class TritonKernels(Backend):
     log_row_sums = staticmethod(pairs.log_row_sums)
     spread = staticmethod(mesh.spread)
     read = staticmethod(mesh.read)
-    sort_into_cells = staticmethod(near.sort_into_cells)
     near_field = staticmethod(near.near_field)
     grid_repulsion = staticmethod(grid.grid_repulsion)
     build_tree = staticmethod(tree_builder.build_tree)
@@ -37,7 +36,4 @@ def trial_launch(device: torch.device) -> None:
     """Raise unless a kernel compiles, runs on the device and gives the known answer."""
     if device.type == "cuda" and (capability := torch.cuda.get_device_capability(device)) < OLDEST_CARD:
         raise KernelError("its compute capability, {}.{}, is too old for Triton".format(*capability))
-    y, gradient, mobility, velocity, gains = torch.ones(5, 2, 2, dtype=torch.float32, device=device)
-    update.update(y, gradient, mobility, velocity, gains, rate=0.0, momentum=0.5)
-    if (found := y.tolist()) != [[1.5, 1.5], [1.5, 1.5]]:
-        raise KernelError(f"a trial kernel gave {found} where every value should be 1.5")
+    TritonKernels().trial(device)

@@ -16,11 +16,11 @@ from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 from torch_tsne.kernels.triton.points import aligned, offset, separation, store_force
 from torch_tsne.kernels.triton.similarity import log_weight, slope, tail_kind
 
-PIECE = 64  # entries of one row that are summed at once: at perplexity 30, a row has two or three pieces
+PIECE = tl.constexpr(64)  # entries that are summed at once: at perplexity 30, a row has two or three pieces
 LANES = 8  # threads that share a piece: they read P in the 32 bytes that a card fetches at least
-PIECES = 4  # pieces per program of one warp, whose sums then need no shared memory
+PIECES = tl.constexpr(4)  # pieces per program of one warp, whose sums then need no shared memory
 FAN = 32  # partial sums that a thread adds: one such launch serves rows of up to 2,048 entries
-SUMS = 128  # results per program, one for each thread
+SUMS = tl.constexpr(128)  # results per program, one for each thread
 
 
 class WorkList(NamedTuple):
@@ -30,7 +30,7 @@ class WorkList(NamedTuple):
 
 def _work_list(P: SparseRows) -> WorkList:
     """Cut P's rows into pieces, at least one each, with a single read-back."""
-    spans = [PIECE]
+    spans = [PIECE.value]
     while spans[-1] < len(P.values):
         spans.append(spans[-1] * FAN)
     lengths = P.starts.diff().clamp(min=1)
@@ -41,7 +41,7 @@ def _work_list(P: SparseRows) -> WorkList:
         pieces = torch.arange(totals[level], device=starts.device)
         row = torch.searchsorted(ends[level], pieces, right=True)
         first_pieces = torch.cat([starts.new_zeros(1), ends[level]])
-        begins = starts[row] + (pieces - first_pieces[row]) * (FAN if level else PIECE)
+        begins = starts[row] + (pieces - first_pieces[row]) * (FAN if level else PIECE.value)
         owners.append(row)
         bounds.append(torch.cat([begins, starts[-1:]]))
         starts = first_pieces
@@ -61,8 +61,6 @@ def _attract(
     D: tl.constexpr,
     WIDTH: tl.constexpr,
     TAIL: tl.constexpr,
-    PIECE: tl.constexpr,
-    PIECES: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
     dof = real(dof_bits, y)
@@ -87,11 +85,8 @@ def _attract(
         if D > 3:
             tl.static_assert(LANES == PIECE)
             for axis in range(3, D):
-                tl.store(
-                    results + axis,
-                    tl.sum(pull * offset(y, i.to(tl.int64), y, j, None, axis, D), 1),
-                    mask=wanted,
-                )
+                along = offset(y, i.to(tl.int64), y, j, None, axis, D)
+                tl.store(results + axis, tl.sum(pull * along, 1), mask=wanted)
     store_force(results, wanted, tl.sum(f0, 1), tl.sum(f1, 1), tl.sum(f2, 1), D)
     if WIDTH > D:
         tl.store(results + D, tl.sum(energy, 1), mask=wanted)
@@ -99,12 +94,7 @@ def _attract(
 
 @kernel
 def _add_pieces(
-    parts: tl.tensor,
-    bounds: tl.tensor,
-    sums: tl.tensor,
-    pieces: tl.int64,
-    WIDTH: tl.constexpr,
-    SUMS: tl.constexpr,
+    parts: tl.tensor, bounds: tl.tensor, sums: tl.tensor, pieces: tl.int64, WIDTH: tl.constexpr
 ) -> None:
     place = block_indices(SUMS)
     piece = tl.minimum(place // WIDTH, pieces - 1)
@@ -132,19 +122,17 @@ def _row_sums(P: SparseRows, y: Tensor, dof: float, width: int) -> Tensor:
     sums = y.new_empty(len(rows), width)
     launch(
         _attract,
-        (triton.cdiv(len(rows), PIECES),),
+        (triton.cdiv(len(rows), PIECES.value),),
         *(aligned(y), P.columns.contiguous(), P.values.contiguous(), rows, entry_bounds, sums),
         *(len(rows), float(dof)),
         D=y.shape[1],
         WIDTH=width,
         TAIL=tail_kind(dof),
-        PIECE=PIECE,
-        PIECES=PIECES,
-        LANES=LANES if y.shape[1] <= 3 else PIECE,
+        LANES=LANES if y.shape[1] <= 3 else PIECE.value,
         num_warps=1,
     )
     for bounds in later_bounds:
         parts, sums = sums, y.new_empty(len(bounds) - 1, width)
-        programs = (triton.cdiv(sums.numel(), SUMS),)
-        launch(_add_pieces, programs, parts, bounds, sums, len(sums), WIDTH=width, SUMS=SUMS)
+        programs = (triton.cdiv(sums.numel(), SUMS.value),)
+        launch(_add_pieces, programs, parts, bounds, sums, len(sums), WIDTH=width)
     return sums

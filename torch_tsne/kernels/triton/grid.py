@@ -8,13 +8,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_tsne.kernels.plain.grid import Mesh
+from torch_tsne.kernels.layouts import Mesh
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 from torch_tsne.kernels.triton.mesh import add_charges, read
 from torch_tsne.kernels.triton.near import near_field
 
-NODES = 512  # per program
-SUMS = 1024  # blocks' sums that the last program adds at once
+NODES = tl.constexpr(512)  # per program
+SUMS = tl.constexpr(1024)  # blocks' sums that the last program adds at once
 
 
 @kernel
@@ -27,7 +27,6 @@ def _collect(
     length2: tl.int64,
     stride0: tl.int64,
     stride1: tl.int64,
-    NODES: tl.constexpr,
 ) -> None:
     """Move the integer charges to the corner of a larger grid of floats, and leave zeros."""
     node = block_indices(NODES)
@@ -40,12 +39,7 @@ def _collect(
 
 @kernel
 def _add_up(
-    z: tl.tensor,
-    sums: tl.tensor,
-    count: tl.int64,
-    offset_bits: tl.int64,
-    least_bits: tl.int64,
-    SUMS: tl.constexpr,
+    z: tl.tensor, sums: tl.tensor, count: tl.int64, offset_bits: tl.int64, least_bits: tl.int64
 ) -> None:
     totals = tl.full([SUMS], 0, tl.float64)
     for first in range(0, count, SUMS):
@@ -67,7 +61,7 @@ def grid_repulsion(mesh: Mesh, y: Tensor) -> tuple[Tensor, Tensor]:
     share = add_charges(counted, y, grid, order, None if order is None else points)
     layout = *(1, 1, *grid.shape)[-2:], *(0, 0, *padded.stride())[-3:-1]
     nodes = counted.numel()
-    launch(_collect, (triton.cdiv(nodes, NODES),), padded, counted, nodes, share, *layout, NODES=NODES)
+    launch(_collect, (triton.cdiv(nodes, NODES.value),), padded, counted, nodes, share, *layout)
     potential = mesh.convolve(padded)
     grid.cache["triton"] = counted, padded
     near = None
@@ -75,5 +69,5 @@ def grid_repulsion(mesh: Mesh, y: Tensor) -> tuple[Tensor, Tensor]:
         cells, lattice = mesh.near
         near = *near_field(cells._replace(y=points), lattice, range(n), mesh.dof), cells.order
     (force, sums), z = read(points, grid, potential, near, summed=True), y.new_empty(())
-    launch(_add_up, (1,), z, sums, len(sums), n * float(mesh.offset), float(mesh.least), SUMS=SUMS)
+    launch(_add_up, (1,), z, sums, len(sums), n * float(mesh.offset), float(mesh.least))
     return force, z

@@ -10,17 +10,17 @@ from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 from torch_tsne.kernels.triton.points import coordinates, store_force
 
 SPREAD_TAPS = 1024  # taps per program; a point's taps are on neighbouring threads, as they are in memory
-READ_POINTS = 128  # points per program, one for each thread
+READ_POINTS = tl.constexpr(128)  # points per program, one for each thread
 
 
-def three(values: tuple[int, ...]) -> tuple[int, ...]:
+def _three(values: tuple[int, ...]) -> tuple[int, ...]:
     """Return a value for each of three axes."""
     return (*values, 1, 1)[:3]
 
 
 def _frame(grid: Grid, y: Tensor) -> tuple[Tensor | float, ...]:
     """Return a grid's origin, spacing and three lengths, as kernels take them."""
-    return grid.origin.to(y.dtype).contiguous(), float(grid.spacing), *three(grid.shape)
+    return grid.origin.to(y.dtype).contiguous(), float(grid.spacing), *_three(grid.shape)
 
 
 @triton.jit
@@ -83,9 +83,8 @@ def _spread(
     node1, spline1, _slope1 = _taps(y, origin, i, tap, spacing, length1, 1, D)
     node2, spline2, _slope2 = _taps(y, origin, i, tap, spacing, length2, 2, D)
     charge = (spline0 * spline1 * spline2 * real(unit_bits, y) + 0.5).to(tl.int64)
-    tl.atomic_add(
-        charges + (node0 * length1 + node1) * length2 + node2, charge, mask=point < n, sem="relaxed"
-    )
+    place = charges + (node0 * length1 + node1) * length2 + node2
+    tl.atomic_add(place, charge, mask=point < n, sem="relaxed")
 
 
 def add_charges(
@@ -130,11 +129,10 @@ def _read(
     stride2: tl.int64,
     D: tl.constexpr,
     TAPS: tl.constexpr,
-    POINTS: tl.constexpr,
     SUMMED: tl.constexpr,
 ) -> None:
     tl.static_assert(D <= 3)
-    point, tap, spacing = block_indices(POINTS), tl.arange(0, TAPS)[:, None], real(spacing_bits, y)
+    point, tap, spacing = block_indices(READ_POINTS), tl.arange(0, TAPS)[:, None], real(spacing_bits, y)
     i = tl.minimum(point, n - 1)
     node0, spline0, slope0 = _taps(y, origin, i[None, :], tap, spacing, length0, 0, D)
     node1, spline1, slope1 = _taps(y, origin, i[None, :], tap, spacing, length1, 1, D)
@@ -163,9 +161,9 @@ def read(
     If `summed`, z holds one float64 sum for each block of points.
     """
     (n, d), (origin, *geometry) = y.shape, _frame(grid, y)
-    programs = triton.cdiv(n, READ_POINTS)
+    programs = triton.cdiv(n, READ_POINTS.value)
     field = Field(y.new_empty(n, d), y.new_empty(programs, dtype=torch.float64) if summed else y.new_empty(n))
     tensors = y.contiguous(), origin, potential, *field, *(near or (None,) * 3)
-    arguments = *tensors, n, *geometry, *three(potential.stride())
-    launch(_read, (programs,), *arguments, D=d, TAPS=4**d, POINTS=READ_POINTS, SUMMED=summed)
+    arguments = *tensors, n, *geometry, *_three(potential.stride())
+    launch(_read, (programs,), *arguments, D=d, TAPS=4**d, SUMMED=summed)
     return field

@@ -1,51 +1,15 @@
 """The near field. A program of one warp takes a group of points through its runs of candidates."""
 
-import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from torch_tsne.kernels.layouts import GROUP, SUBCELLS, Cells, Field, Lattice
-from torch_tsne.kernels.plain.mesh import by_cell
 from torch_tsne.kernels.similarity import taylor
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.mesh import three
 from torch_tsne.kernels.triton.points import aligned, empty_field, run_of, separation, store_force
 from torch_tsne.kernels.triton.similarity import tail_kind, weight_and_push
 
-SOURCES = 16  # candidates that a group meets at once
-POINTS = 512  # per program that finds their cells
-
-
-@kernel
-def _find_cells(
-    y: tl.tensor,
-    origin: tl.tensor,
-    density: tl.tensor,
-    cells: tl.tensor,
-    n: tl.int64,
-    length0: tl.int64,
-    length1: tl.int64,
-    length2: tl.int64,
-    D: tl.constexpr,
-    POINTS: tl.constexpr,
-) -> None:
-    point, cell = block_indices(POINTS), tl.full([POINTS], 0, tl.int64)
-    for axis in tl.static_range(D):
-        length = length0 if axis == 0 else length1 if axis == 1 else length2
-        place = tl.load(y + point * D + axis, mask=point < n, other=0) - tl.load(origin + axis)
-        place *= tl.load(density + axis)
-        place = tl.minimum(tl.where(place > 0, place, 0), (length - 1).to(place.dtype))  # NaN becomes 0
-        cell = cell * length + place.to(tl.int64)
-    tl.store(cells + point, cell.to(tl.int32), mask=point < n)
-
-
-def sort_into_cells(y: Tensor, lattice: Lattice) -> Cells:
-    """See `plain.mesh.sort_into_cells`."""
-    (n, d), cell = y.shape, y.new_empty(len(y), dtype=torch.int32)
-    arguments = y.detach().contiguous(), lattice.origin.contiguous(), lattice.density.contiguous(), cell, n
-    launch(_find_cells, (triton.cdiv(n, POINTS),), *arguments, *three(lattice.shape), D=d, POINTS=POINTS)
-    return by_cell(y, cell, lattice)
+SOURCES = tl.constexpr(16)  # candidates that a group meets at once
 
 
 @kernel
@@ -70,7 +34,6 @@ def _near_field(
     TAIL: tl.constexpr,
     GROUP: tl.constexpr,
     SUBCELLS: tl.constexpr,
-    SOURCES: tl.constexpr,
 ) -> None:
     tl.static_assert(D <= 3)
     dof, limit = real(dof_bits, y), real(limit_bits, y)
@@ -114,7 +77,6 @@ def near_field(cells: Cells, lattice: Lattice, rows: range, dof: float) -> Field
         TAIL=tail_kind(dof),
         GROUP=GROUP,
         SUBCELLS=SUBCELLS,
-        SOURCES=SOURCES,
         num_warps=1,
     )
     return field

@@ -9,7 +9,7 @@ from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 from torch_tsne.kernels.triton.points import aligned, empty_field, offset, run_of, separation
 from torch_tsne.kernels.triton.similarity import tail_kind, weight_and_push
 
-TARGETS = 128  # points per program, one for each thread
+TARGETS = tl.constexpr(128)  # points per program, one for each thread
 SOURCES = 16  # other points that a thread meets at once
 AXES = 16  # components of the force per program; more dimensions take more programs
 OFFSETS = 64  # coordinates of other points that a thread can hold in registers
@@ -18,7 +18,7 @@ PROGRAMS = 2048  # enough to fill the largest cards. It is fixed, so that every 
 
 def _spans(n: int, m: int) -> tuple[int, int, int]:
     """Return the number of blocks of targets, the number of spans of sources, and a span's length."""
-    blocks = triton.cdiv(m, TARGETS)
+    blocks = triton.cdiv(m, TARGETS.value)
     span = SOURCES * max(4, triton.cdiv(n, SOURCES * triton.cdiv(PROGRAMS, blocks)))
     return blocks, triton.cdiv(n, span), span
 
@@ -36,7 +36,6 @@ def _all_pairs(
     D: tl.constexpr,
     TAIL: tl.constexpr,
     AXES: tl.constexpr,
-    TARGETS: tl.constexpr,
     SOURCES: tl.constexpr,
 ) -> None:
     dof = real(dof_bits, y)
@@ -89,7 +88,6 @@ def all_pairs(y: Tensor, rows: range, dof: float, log_sums: Tensor | None = None
         D=d,
         TAIL=tail_kind(dof),
         AXES=axes,
-        TARGETS=TARGETS,
         SOURCES=min(SOURCES, OFFSETS // axes),
     )
     total = parts.sum(dim=0)
@@ -105,7 +103,6 @@ def _log_row_sums(
     m: tl.int64,
     span: tl.int64,
     D: tl.constexpr,
-    TARGETS: tl.constexpr,
     SOURCES: tl.constexpr,
 ) -> None:
     row = block_indices(TARGETS)
@@ -132,5 +129,5 @@ def log_row_sums(y: Tensor, rows: range) -> Tensor:
     blocks, spans, span = _spans(n, m)
     parts = y.new_empty(spans, m)
     arguments = aligned(y), parts, n, rows.start, m, span
-    launch(_log_row_sums, (blocks, spans), *arguments, D=d, TARGETS=TARGETS, SOURCES=SOURCES)
+    launch(_log_row_sums, (blocks, spans), *arguments, D=d, SOURCES=SOURCES)
     return parts.logsumexp(dim=0)

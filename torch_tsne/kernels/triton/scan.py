@@ -18,19 +18,17 @@ from torch_tsne.kernels.partition import by_distance
 from torch_tsne.kernels.plain.scan import BatchedScan
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch
 
-VISITS = 64  # visits per program, which meet ...
-TILE = 64  # ... this many members at a time
-AXES = 16  # features that a product takes at once
+VISITS = tl.constexpr(64)  # visits per program, which meet ...
+TILE = tl.constexpr(64)  # ... this many members at a time
+AXES = tl.constexpr(16)  # features that a product takes at once
+LENGTH_AXES, MEASURED_AXES = tl.constexpr(8), tl.constexpr(32)  # the same for a length and an exact distance
 GAPS = tl.constexpr(4)  # features that are subtracted at once
 HALF_PRODUCTS = (8, 0)  # below this compute capability, some releases of Triton fail on them, or give zeros
 WORD = tl.constexpr(4)  # scores that one instruction stores. A cell's take whole words of a query's row
-ROWS = 128  # queries or results per program, one for each thread
+ROWS = tl.constexpr(128)  # queries or results per program, one for each thread
 TILES_PER_PROGRAM = 8  # a larger cell is shared among several programs, ...
 MOST_SHARES = 256  # ... up to this many
-
-
-def _norm_name(power: float) -> str:
-    return {1: "sum", 2: "squares", math.inf: "largest"}[power]
+NORMS = {1: "sum", 2: "squares", math.inf: "largest"}
 
 
 def multiplies_halves(device: torch.device) -> bool:
@@ -42,14 +40,8 @@ def multiplies_halves(device: torch.device) -> bool:
 @triton.jit
 def _offsets(rows: tl.tensor, centres: tl.tensor, axis: tl.tensor, rest: tl.tensor) -> tl.tensor:
     """Return some features of rows − centres, which are pointers, with zeros from the feature `rest` on."""
-    return tl.load(rows + axis, mask=axis < rest, other=0) - tl.load(
-        centres + axis, mask=axis < rest, other=0
-    )
-
-
-@triton.jit
-def _inverse(length: tl.tensor) -> tl.tensor:
-    return 1 / tl.maximum(length, 1e-30)
+    present = axis < rest
+    return tl.load(rows + axis, mask=present, other=0) - tl.load(centres + axis, mask=present, other=0)
 
 
 @triton.jit
@@ -75,35 +67,20 @@ def _lengths(
     repeats: tl.int64,
     runs: tl.int64,
     RUN: tl.constexpr,
-    ROWS: tl.constexpr,
-    AXES: tl.constexpr,
 ) -> None:
     """Write the length of each rows[names // repeats] − centres[cells]. Without `cells`, their `starts` tell."""
-    slot, d = block_indices(ROWS), runs * RUN
+    slot, d = block_indices(TILE), runs * RUN
     held = tl.minimum(slot, total - 1)[:, None]
     row = rows + (tl.load(names + held).to(tl.int32) // repeats.to(tl.int32)).to(tl.int64) * d
     if cells is None:
-        centre = (
-            centres + _last_up_to(starts, held, tl.full([ROWS, 1], 0, tl.int64), cell_count.to(tl.int64)) * d
-        )
+        cell = _last_up_to(starts, held, tl.full([TILE, 1], 0, tl.int64), cell_count.to(tl.int64))
     else:
-        centre = centres + tl.maximum(tl.load(cells + held), 0).to(tl.int64) * d
-    squares = tl.full([ROWS, AXES], 0, tl.float32)
-    for first in range(0, d, AXES):
-        offset = _offsets(row + first, centre + first, tl.arange(0, AXES)[None, :], (d - first).to(tl.int32))
+        cell = tl.maximum(tl.load(cells + held), 0).to(tl.int64)
+    squares, axis = tl.full([TILE, LENGTH_AXES], 0, tl.float32), tl.arange(0, LENGTH_AXES)[None, :]
+    for first in range(0, d, LENGTH_AXES):
+        offset = _offsets(row + first, centres + cell * d + first, axis, (d - first).to(tl.int32))
         squares += offset * offset
     tl.store(lengths + slot, tl.sqrt(tl.sum(squares, 1)), mask=slot < total)
-
-
-@triton.jit
-def _accumulate(sums: tl.tensor, offset: tl.tensor, NORM: tl.constexpr) -> tl.tensor:
-    if NORM == "squares":
-        sums += offset * offset
-    elif NORM == "sum":
-        sums += tl.abs(offset)
-    else:
-        sums = tl.maximum(sums, tl.abs(offset))
-    return sums
 
 
 @kernel
@@ -116,7 +93,6 @@ def _lay_out(
     count: tl.int64,
     row_stride: tl.int64,
     probe_stride: tl.int64,
-    ROWS: tl.constexpr,
 ) -> None:
     """Write each visit's cell, and the word at which its members begin in the query's row of scores."""
     query = block_indices(ROWS)
@@ -152,9 +128,6 @@ def _scan(
     NORM: tl.constexpr,
     HALF: tl.constexpr,
     RUN: tl.constexpr,
-    VISITS: tl.constexpr,
-    TILE: tl.constexpr,
-    AXES: tl.constexpr,
 ) -> None:
     """Write the scores: by products if the visits' `reaches` and the members' `lengths` are given."""
     slot, share, d = block_indices(VISITS), tl.program_id(1).to(tl.int64), runs * RUN
@@ -177,12 +150,9 @@ def _scan(
                 length = tl.load(lengths + low + tile + column, mask=column < left, other=1)[None, :]
                 for first in range(0, d, AXES):
                     axis, rest = tl.arange(0, AXES), (d - first).to(tl.int32)
-                    a = _offsets(query_rows[:, None] + first, centre + first, axis[None, :], rest) * _inverse(
-                        reach
-                    )
-                    b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest) * _inverse(
-                        length
-                    )
+                    a = _offsets(query_rows[:, None] + first, centre + first, axis[None, :], rest)
+                    b = _offsets(found[None, :] + first, centre + first, axis[:, None], rest)
+                    a, b = a * (1 / tl.maximum(reach, 1e-30)), b * (1 / tl.maximum(length, 1e-30))
                     if HALF:
                         sums = tl.dot(a.to(tl.float16), b.to(tl.float16), sums)
                     else:
@@ -198,15 +168,12 @@ def _scan(
                         sums = tl.maximum(sums, tl.max(tl.abs(gaps), 0))
                     else:
                         sums += tl.sum(gaps * gaps if NORM == "squares" else tl.abs(gaps), 0)
-            counts = (column < left)[None, :] & (
-                tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :]
-            )
+            is_other = tl.load(own + query).to(tl.int32)[:, None] != names.to(tl.int32)[None, :]
+            counts = (column < left)[None, :] & is_other
             distances = tl.where(counts, tl.sqrt(sums) if NORM == "squares" else sums, float("inf"))
             row = scores + (query.to(tl.int64) * words + tl.load(begins + visit)) * WORD + tile
-            visits_cell = ((cells == cell) & (slot < total))[:, None] & (
-                column // WORD < (left + WORD - 1) // WORD
-            )[None, :]
-            tl.store(row[:, None] + column[None, :], distances, mask=visits_cell)
+            is_visitor, is_word = (cells == cell) & (slot < total), column // WORD < (left + WORD - 1) // WORD
+            tl.store(row[:, None] + column[None, :], distances, mask=is_visitor[:, None] & is_word[None, :])
         cell = tl.min(tl.where(cells > cell, cells, last + 1), 0)
 
 
@@ -222,7 +189,6 @@ def _name(
     total: tl.int64,
     k: tl.int64,
     count: tl.int64,
-    ROWS: tl.constexpr,
 ) -> None:
     """Write the point that each chosen column of scores stands for, or −1 if its score is infinite."""
     result = block_indices(ROWS)
@@ -244,18 +210,20 @@ def _measure(
     k: tl.int64,
     d: tl.int64,
     NORM: tl.constexpr,
-    PAIRS: tl.constexpr,
-    AXES: tl.constexpr,
 ) -> None:
-    pair = block_indices(PAIRS)
+    pair = block_indices(TILE)
     held = tl.minimum(pair, count - 1)
     name = tl.load(candidates + held).to(tl.int64)
     query_row, point_row = (held // k * d)[:, None], (tl.maximum(name, 0) * d)[:, None]
-    sums = tl.full([PAIRS, AXES], 0, distances.dtype.element_ty)
-    for first in range(0, d, AXES):
-        axis = first + tl.arange(0, AXES).to(tl.int64)[None, :]
+    sums = tl.full([TILE, MEASURED_AXES], 0, distances.dtype.element_ty)
+    for first in range(0, d, MEASURED_AXES):
+        axis = first + tl.arange(0, MEASURED_AXES).to(tl.int64)[None, :]
         a = tl.load(queries + query_row + axis, mask=axis < d, other=0)
-        sums = _accumulate(sums, a - tl.load(points + point_row + axis, mask=axis < d, other=0), NORM)
+        gap = a - tl.load(points + point_row + axis, mask=axis < d, other=0)
+        if NORM == "largest":
+            sums = tl.maximum(sums, tl.abs(gap))
+        else:
+            sums += gap * gap if NORM == "squares" else tl.abs(gap)
     norms = tl.max(sums, 1) if NORM == "largest" else tl.sum(sums, 1)
     norms = tl.sqrt(norms) if NORM == "squares" else norms
     tl.store(distances + pair, tl.where(name < 0, float("inf"), norms), mask=pair < count)
@@ -272,7 +240,7 @@ def _offset_lengths(
     lengths, run, centres = rows.new_empty(len(names)), _run(rows), scan.partition.centres.contiguous()
     tensors = lengths, rows, names, centres, cells, scan.starts.contiguous()
     arguments = *tensors, len(names), len(centres), repeats, rows.shape[1] // run
-    launch(_lengths, (triton.cdiv(len(names), TILE),), *arguments, RUN=run, ROWS=TILE, AXES=8)
+    launch(_lengths, (triton.cdiv(len(names), TILE.value),), *arguments, RUN=run)
     return lengths
 
 
@@ -284,10 +252,10 @@ def scan_cells(
     points, members, centres, starts = (each.contiguous() for each in (points, members, centres, scan.starts))
     visited, begins = (probes.new_empty(m * count, dtype=kind) for kind in (torch.int32, torch.int64))
     layout = probes, starts, visited, begins, m, count, *probes.stride()
-    launch(_lay_out, (triton.cdiv(m, ROWS),), *layout, ROWS=ROWS)
+    launch(_lay_out, (triton.cdiv(m, ROWS.value),), *layout)
     words = width // WORD.value + count
     scores = queries.new_full((m, words * WORD.value), torch.inf)
-    shares = min(MOST_SHARES, triton.cdiv(max(1, min(width, scan.widths[0])), TILE * TILES_PER_PROGRAM))
+    shares = min(MOST_SHARES, triton.cdiv(max(1, min(width, scan.widths[0])), TILE.value * TILES_PER_PROGRAM))
     (cells, visits), run = visited.sort(stable=True), _run(points)
     reaches = lengths = None
     if scan.is_rounded and points.dtype == torch.float32:
@@ -296,36 +264,27 @@ def scan_cells(
         reaches, lengths = _offset_lengths(queries, visits, count, cells, scan), scan.cache["lengths"]
     launch(
         _scan,
-        (triton.cdiv(m * count, VISITS), shares),
+        (triton.cdiv(m * count, VISITS.value), shares),
         *(scores, queries, own.contiguous(), cells, visits, begins),
         *(points, members, starts, centres, reaches, lengths),
         *(m * count, count, words, points.shape[1] // run, shares),
-        NORM=_norm_name(scan.power),
+        NORM=NORMS[scan.power],
         HALF=lengths is not None and multiplies_halves(points.device),
         RUN=run,
-        VISITS=VISITS,
-        TILE=TILE,
-        AXES=AXES,
         num_warps=4 if lengths is not None and run > 1 else 8,  # the fewest that spill no register
         num_stages=1,
     )
     best, columns = (part.contiguous() for part in scores.topk(k, dim=1, largest=False))
     names = visited.new_empty(m, k)
     arguments = names, best, columns, visited, begins, members, starts, m * k, k, count
-    launch(_name, (triton.cdiv(m * k, ROWS),), *arguments, ROWS=ROWS)
+    launch(_name, (triton.cdiv(m * k, ROWS.value),), *arguments)
     return Nearest(best, names)
 
 
 def rank(queries: Tensor, points: Tensor, candidates: Tensor, power: float) -> Nearest:
     """See `plain.scan.rank`."""
     distances = queries.new_empty(candidates.shape)
-    launch(
-        _measure,
-        (triton.cdiv(candidates.numel(), TILE),),
-        *(each.contiguous() for each in (distances, queries, points, candidates.int())),
-        *(candidates.numel(), candidates.shape[1], points.shape[1]),
-        NORM=_norm_name(power),
-        PAIRS=TILE,
-        AXES=2 * AXES,
-    )
+    tensors = (each.contiguous() for each in (distances, queries, points, candidates.int()))
+    sizes = candidates.numel(), candidates.shape[1], points.shape[1]
+    launch(_measure, (triton.cdiv(candidates.numel(), TILE.value),), *tensors, *sizes, NORM=NORMS[power])
     return by_distance(distances, candidates)

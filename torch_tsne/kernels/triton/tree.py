@@ -5,16 +5,11 @@ import triton.language as tl
 
 from torch_tsne.kernels.layouts import BRANCH_BITS, GROUP, Field, Tree, tree_levels
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
-from torch_tsne.kernels.triton.points import empty_field
+from torch_tsne.kernels.triton.points import empty_field, offset
 from torch_tsne.kernels.triton.similarity import tail_kind, weight_and_push
 
-WARP = 32
+WARP = tl.constexpr(32)
 FORCE_BYTES = 128  # of the force that a thread holds in registers; more dimensions take more programs
-
-
-@triton.jit
-def _offset(y: tl.tensor, i: tl.tensor, centres: tl.tensor, node: tl.tensor, D: tl.constexpr) -> tl.tensor:
-    return tl.load(y + i * D) - tl.load(centres + node * D)
 
 
 @kernel
@@ -37,7 +32,6 @@ def _walk(
     AXES: tl.constexpr,
     BITS: tl.constexpr,
     GROUP: tl.constexpr,
-    WARP: tl.constexpr,
 ) -> None:
     dof = real(dof_bits, y)
     row, lane = block_indices(WARP)[None, :], tl.arange(0, WARP)[None, :]
@@ -53,11 +47,11 @@ def _walk(
         s = tl.full([1, WARP], 0, dof.dtype)
         if D <= AXES:
             for k in tl.static_range(D):
-                along = _offset(y + k, i, centres + k, node, D)
+                along = offset(y, i, centres, node, None, k, D)
                 s += along * along
         else:
             for axis in range(D):
-                along = _offset(y + axis, i, centres + axis, node, D)
+                along = offset(y, i, centres, node, None, axis, D)
                 s += along * along
         own = (i >> shift) == (low >> shift)
         close = tl.where(own, 0, s) < tl.load(reach + node)
@@ -72,7 +66,7 @@ def _walk(
         for k in tl.static_range(AXES):
             if k < D:
                 place = k if D <= AXES else tl.minimum(first_axis + k, D - 1)
-                along = _offset(y + place, i, centres + place, node, D)
+                along = offset(y, i, centres, node, None, place, D)
                 pushed = tl.where(slot == k, pushed + push * along, pushed)
         low = tl.where(taken, low + ((zero + 1) << shift), low)
         shift = tl.where(opens, shift - BITS, shift)
@@ -99,7 +93,7 @@ def walk(tree: Tree, rows: range, dof: float) -> Field:
     starts, axes = tree_levels(n), min(FORCE_BYTES // tree.y.element_size(), triton.next_power_of_2(d))
     launch(
         _walk,
-        (triton.cdiv(len(rows), WARP), triton.cdiv(d, axes)),
+        (triton.cdiv(len(rows), WARP.value), triton.cdiv(d, axes)),
         *(each.contiguous() for each in (*tree, *field)),
         *(rows.start, len(rows), n, BRANCH_BITS * (len(starts) - 2), starts[-2], float(dof)),
         D=d,
@@ -107,7 +101,6 @@ def walk(tree: Tree, rows: range, dof: float) -> Field:
         AXES=axes,
         BITS=BRANCH_BITS,
         GROUP=GROUP,
-        WARP=WARP,
         num_warps=1,
     )
     return field

@@ -9,18 +9,12 @@ from torch_tsne.kernels.layouts import BRANCH_BITS, Tree, halvings, node_factors
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 
 LEVELS = 4  # per launch, so a program starts from 256 nodes
-POINTS = 128  # per program that projects them, and in the sample that gives their run's direction
+POINTS = tl.constexpr(128)  # per program that projects them, and in the sample that gives their direction
 
 
 @kernel
 def _project(
-    y: tl.tensor,
-    order: tl.tensor,
-    keys: tl.tensor,
-    n: tl.int64,
-    size: tl.int64,
-    D: tl.constexpr,
-    POINTS: tl.constexpr,
+    y: tl.tensor, order: tl.tensor, keys: tl.tensor, n: tl.int64, size: tl.int64, D: tl.constexpr
 ) -> None:
     """Write each point's place along the long direction of its run of `size`, and infinity past the last point."""
     lane, first = tl.arange(0, POINTS).to(tl.int64), tl.program_id(0).to(tl.int64) * tl.minimum(size, POINTS)
@@ -49,8 +43,8 @@ def _tree_order(y: Tensor) -> Tensor:
     order = torch.arange(triton.next_power_of_2(n), device=y.device)
     for size in halvings(n):
         keys = y.new_empty(triton.cdiv(n, size), size)
-        programs = (keys.numel() // min(size, POINTS),)
-        launch(_project, programs, y, order, keys, n, size, D=d, POINTS=POINTS, num_warps=1)
+        programs = (keys.numel() // min(size, POINTS.value),)
+        launch(_project, programs, y, order, keys, n, size, D=d, num_warps=1)
         order = order[: keys.numel()].view_as(keys).gather(1, keys.argsort(dim=1, stable=True)).flatten()
     return order[:n]
 
@@ -99,9 +93,8 @@ def _measure_nodes(
         radius = tl.max(tl.where(present, tl.sqrt(squares) + inner_radius, 0), 1)
         to_reach = real(to_reach_bits, y)
         limit = radius * radius + to_reach * variance - real(squared_core_bits, y)
-        tl.store(
-            reach + node, tl.where(to_reach < float("inf"), limit, to_reach) if level else 0, mask=wanted
-        )
+        limit = tl.where(to_reach < float("inf"), limit, to_reach)
+        tl.store(reach + node, limit if level else 0, mask=wanted)
         tl.store(blur + node, real(to_blur_bits, y) * variance, mask=wanted)
         tl.store(mass + node, total, mask=wanted)
         tl.store(variances + node, variance, mask=wanted)

@@ -4,10 +4,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_tsne.kernels.layouts import GAIN_DECAY, GAIN_STEP, MAX_STEP, MIN_GAIN
+from torch_tsne.kernels import layouts
 from torch_tsne.kernels.triton.launch import block_indices, kernel, launch, real
 
 VALUES = 512  # coordinates per program
+GAIN_STEP, GAIN_DECAY = tl.constexpr(layouts.GAIN_STEP), tl.constexpr(layouts.GAIN_DECAY)
+MIN_GAIN, MAX_STEP = tl.constexpr(layouts.MIN_GAIN), tl.constexpr(layouts.MAX_STEP)
 
 
 @kernel
@@ -20,10 +22,6 @@ def _update(
     n: tl.int64,
     rate_bits: tl.int64,
     momentum_bits: tl.int64,
-    GAIN_STEP: tl.constexpr,
-    GAIN_DECAY: tl.constexpr,
-    MIN_GAIN: tl.constexpr,
-    MAX_STEP: tl.constexpr,
     D: tl.constexpr,
     AXES: tl.constexpr,
     POINTS: tl.constexpr,
@@ -59,15 +57,5 @@ def update(
     n, d = y.shape
     axes = triton.next_power_of_2(d)
     points = max(1, VALUES // axes)
-    launch(
-        _update,
-        (triton.cdiv(n, points),),
-        *(y, gradient, mobility, velocity, gains, n, float(rate), float(momentum)),
-        GAIN_STEP=GAIN_STEP,
-        GAIN_DECAY=GAIN_DECAY,
-        MIN_GAIN=MIN_GAIN,
-        MAX_STEP=MAX_STEP,
-        D=d,
-        AXES=axes,
-        POINTS=points,
-    )
+    arguments = y, gradient, mobility, velocity, gains, n, float(rate), float(momentum)
+    launch(_update, (triton.cdiv(n, points),), *arguments, D=d, AXES=axes, POINTS=points)
