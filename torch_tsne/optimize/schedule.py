@@ -28,6 +28,9 @@ class Recipe:
     easing_power: float  # 1 is a geometric fall, and 2 lingers near the late value
     # The part of early exaggeration after which rate and momentum rise, and the whole embedding is rescaled.
     expansion_share: float
+    # Once t-SNE's embedding has expanded, most of P's springs are slack and bear so much higher a rate. Raising it, or
+    # the momentum, at once would scatter data without clusters, whose layout only forms then.
+    boost: float
     boost_steps: int
     momentum_steps: int
     cooling_share: float
@@ -46,6 +49,7 @@ TEXTBOOK = Recipe(
     easing_share=0.5,
     easing_power=1,
     expansion_share=1.0,
+    boost=5.0,
     boost_steps=120,
     momentum_steps=50,
     cooling_share=0.115,
@@ -63,10 +67,11 @@ LINKED = Recipe(
     easing_share=1.0,
     easing_power=1.6,
     expansion_share=0.48,
+    boost=4.5,  # at 5, small clusters that the layout term presses together swing
     boost_steps=60,
     momentum_steps=25,
     cooling_share=0.08,
-    rescale_rate=0.4,
+    rescale_rate=0.55,
     rescale_limits=(0.0, 0.06),
     total_growth=1.5,
 )
@@ -89,9 +94,6 @@ MOST_EARLY_STEPS = 250
 FIXED_RATE_STEPS = 1000
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 LEAST_MOMENTUM = 0.5  # scikit-learn's early one
-# Once t-SNE's embedding has expanded, most of P's springs are slack and bear a higher rate. Raising it, or the
-# momentum, at once would scatter data without clusters, whose layout only forms then.
-LATE_BOOST = 5.0
 LARGE_BOOST = 3.0  # from ten times LARGE samples on, where near-duplicates swing at the full boost
 SLACK_PERPLEXITY = (
     20  # below it, a few taut springs hold each point: at 2, a boost of 3 already shakes them loose
@@ -189,9 +191,9 @@ def _stiffness(params: TSNEParams) -> float:
     return max(1.0, dof_of(params.variant, params.dof)) * max(1.0, params.exaggeration)
 
 
-def _boost(params: TSNEParams, n: int) -> float:
+def _boost(recipe: Recipe, params: TSNEParams, n: int) -> float:
     """Return the late rate's factor."""
-    boost = LATE_BOOST + (LARGE_BOOST - LATE_BOOST) * min(1.0, _decades(n))
+    boost = recipe.boost + (LARGE_BOOST - recipe.boost) * min(1.0, _decades(n))
     slack = min(1.0, min(feasible_perplexities(params.perplexity, n, warn=False)) / SLACK_PERPLEXITY)
     return 1 + (boost - 1) * slack / _stiffness(params) ** 3
 
@@ -204,7 +206,7 @@ def _rescale_rate(recipe: Recipe, params: TSNEParams) -> float:
     return recipe.rescale_rate / _stiffness(params) if params.exaggeration >= 1 else 0.0
 
 
-def _momenta(params: TSNEParams, n: int) -> Any:
+def _momenta(recipe: Recipe, params: TSNEParams, n: int) -> Any:
     """Return the early and the late momentum. A Gaussian's springs never slacken, and would swing at the higher.
 
     A fixed rate above the automatic one gets as much more friction.
@@ -215,7 +217,7 @@ def _momenta(params: TSNEParams, n: int) -> Any:
     if params.learning_rate == "auto":
         return momenta
     speedup = params.learning_rate / _unit_rate(n, params.variant)
-    speedups = speedup * params.early_exaggeration, speedup * params.exaggeration / _boost(params, n)
+    speedups = speedup * params.early_exaggeration, speedup * params.exaggeration / _boost(recipe, params, n)
     return [
         usual if each <= 1 else max(LEAST_MOMENTUM, 1 - (1 - usual) * each)
         for usual, each in zip(momenta, speedups, strict=True)
@@ -232,7 +234,7 @@ def _exaggerations(params: TSNEParams, follows_subsample: bool) -> tuple[float, 
 def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
     """Return the schedule of a fit on n samples."""
     steps, early_steps = _lengths(recipe, params, n)
-    early, late = _momenta(params, n)
+    early, late = _momenta(recipe, params, n)
     automatic = params.learning_rate == "auto"
     return Schedule(
         recipe=recipe,
@@ -242,7 +244,7 @@ def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
         momenta=(float(early), float(late)),
         learning_rate=None if automatic else float(params.learning_rate),
         unit_rate=_unit_rate(n, params.variant),
-        boost=_boost(params, n),
+        boost=_boost(recipe, params, n),
         rescale_rate=_rescale_rate(recipe, params) if automatic else 0.0,
         patience=params.n_iter_without_progress,
         min_gradient=params.min_grad_norm,
