@@ -121,7 +121,7 @@ def test_a_series_shows_when_which_classes_moved_and_whose_neighbours_changed(ex
     before = RNG.normal(size=(200, 5)) + 20 * np.eye(5)[labels]
     after = np.where(labels[:, None] == 3, before + np.array([0, 20, 0, -20, 0]), before)
     page = explore([Y[:200]] * 4, labels, features=[before, before + 1, after, after / 10])
-    assert page.texts("#changes .spread .figures")[0].endswith("(−90%)")
+    assert page.texts("#changes .spread .figures")[0].endswith("(×0.1)")
     titles = page["#steps button"].evaluate_all("all => all.map(mark => mark.title)")
     assert [title.partition("largest change ")[2][:3] for title in titles[1:]] == ["0.0", "0.9", "0.0"]
     page.click("#steps button >> nth=2")

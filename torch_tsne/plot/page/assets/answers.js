@@ -4,7 +4,8 @@
 const isPresent = (sample, frame) => !Number.isNaN(data.frames[frame].axes[0][sample]);
 
 /** Return a field's stored value for each sample. One that follows the slider has n values for each frame. */
-const storedValues = ({ values }, frame) => (values.length === n ? values : values.subarray(frame * n, (frame + 1) * n));
+const storedValues = ({ values }, frame) =>
+  values.length === n ? values : values.subarray(frame * n, (frame + 1) * n);
 
 /** Return the clusters that were found on each frame's map as a field, or null if there are none. */
 function clusterField() {
@@ -12,11 +13,12 @@ function clusterField() {
   if (!found.some(Boolean)) return null;
   const values = new Uint8Array(n * found.length);
   found.forEach((codes, frame) => {
-    if (codes) samplesWhere((sample) => isPresent(sample, frame)).forEach((sample, at) => (values[frame * n + sample] = codes[at]));
+    const present = codes ? samplesWhere((sample) => isPresent(sample, frame)) : [];
+    present.forEach((sample, at) => (values[frame * n + sample] = codes[at]));
   });
   const listed = Array.from({ length: bounds(values)[1] }, (_, index) => index + 1);
-  const [names, places] = [listed.map(String), listed.map((code) => code - 1)];
-  return { name: "cluster on the map", names, shortNames: names, values, listed, places, colors: data.defaultColors, noise: 0 };
+  const [names, places, colors] = [listed.map(String), listed.map((code) => code - 1), data.defaultColors];
+  return { name: "cluster on the map", names, shortNames: names, values, listed, places, colors, noise: 0 };
 }
 
 /** Return the field's code for each of a grouping's, or null unless both put the same samples together. */

@@ -12,14 +12,14 @@ const largestChanges = data.frames.map((_, frame) =>
 );
 const spreads = data.steps.map(({ spread }) => spread ?? NaN);
 
-// Changes are in units of the median distance between classes. Bars are scaled to the largest, or to this, so that
-// a series in which nothing happens has low bars.
-const LEAST_FULL_BAR = 0.25;
+// A change is in units of the median distance between classes. The bars have a fixed scale, since one collapse would
+// otherwise flatten all others.
+const FULL_BAR = 0.5;
 
 function stepMark(pane, frame) {
   const restarted = isRestart(frame);
   const mark = element("button", "", restarted ? "↻" : "");
-  const [last, height] = [data.frames.length - 1, largestChanges[frame] / Math.max(LEAST_FULL_BAR, ...largestChanges)];
+  const [last, height] = [data.frames.length - 1, Math.min(largestChanges[frame] / FULL_BAR, 1)];
   mark.style.cssText = `left: ${(100 * frame) / last}%; --width: ${80 / last}%; --height: ${100 * height}%`;
   const notes = [frameName(frame)];
   if (largestChanges[frame]) notes.push(`largest change ${largestChanges[frame].toFixed(2)}`);
@@ -30,15 +30,19 @@ function stepMark(pane, frame) {
   return mark;
 }
 
+function growthText(ratio) {
+  if (!Number.isFinite(ratio)) return "";
+  if (ratio < 0.5 || ratio > 2) return ` (×${rounded(ratio, 2)})`;
+  return ` (${ratio < 1 ? "−" : "+"}${percent(Math.abs(ratio - 1))})`;
+}
+
 /** A map fills the screen whatever the features' scale, so that is drawn apart, from zero up. */
 function spreadChart(frame) {
   const top = bounds(spreads)[1] || 1;
   const points = spreads.map((spread, at) => (Number.isFinite(spread) ? `${at} ${1 - spread / top}` : null));
   if (!points[frame]) return null;
   const line = chart("", spreads.length - 1, 1, `M${points.filter(Boolean).join("L")}`, `M${points[frame]}h0`);
-  const growth = spreads[frame] / spreads[frame - 1] - 1;
-  const since = Number.isFinite(growth) ? ` (${growth < 0 ? "−" : "+"}${percent(Math.abs(growth))})` : "";
-  const figures = element("span", "figures", brief(spreads[frame]) + since);
+  const figures = element("span", "figures", brief(spreads[frame]) + growthText(spreads[frame] / spreads[frame - 1]));
   const whole = element("div", "spread", element("span", "lines", "Feature spread", figures), line);
   whole.title = "How far apart the samples are in the features. The map does not show it.";
   return whole;
@@ -50,7 +54,8 @@ function changeButton(pane, moved) {
   const name = element("span", "", ...pairName(movingField, moved), ` ${word}`);
   const figures = element("span", "figures", `${before.toFixed(2)} → ${after.toFixed(2)}`);
   const button = element("button", "", element("span", "lines", name, figures));
-  button.title = `${a === b ? "Its own spread" : "Their distance"} in the features, where 1 is the median distance between classes. Click to select.`;
+  const measure = a === b ? "Its own spread" : "Their distance";
+  button.title = `${measure} in the features, where 1 is the median distance between classes. Click to select.`;
   button.onclick = () => {
     pane.activate();
     change({ selection: samplesOf(movingField, pane.frame, [a, b]) });

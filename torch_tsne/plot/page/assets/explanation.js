@@ -45,12 +45,19 @@ function typicalValues({ auc, shares, values, isTime }) {
 
 function findingRow(finding) {
   const { name, auc } = finding;
-  const text = element("span", "lines", element("span", "name", name), element("span", "figures", typicalValues(finding)));
+  const figures = element("span", "figures", typicalValues(finding));
+  const text = element("span", "lines", element("span", "name", name), figures);
   const strength = element("span", "count", `${auc > 0.5 ? "↑" : "↓"} ${auc.toFixed(2)}`);
   const row = element("button", "row", text, findingPicture(finding), strength);
   row.title = `${name}\nClick to colour the map by it.`;
   row.onclick = () => colorBy(finding.field());
   return row;
+}
+
+function readingHint(sides) {
+  if (found.length === 0) return sides.includes(OUTSIDE) ? "No column differs." : "No sample is left to compare with.";
+  const others = state.against ? "the kept samples" : "the rest";
+  return `Blue is the selection, grey ${others}. Ranked by the area under the ROC curve, where 0.5 is no difference.`;
 }
 
 /** Say what the page left out of the features to stay small. */
@@ -60,10 +67,13 @@ function tableNote(sides, frame) {
   const notes = [];
   if (table.rows.length < data.frames[frame].size) {
     const selected = table.rows.filter((sample) => sides[sample] === INSIDE).length;
-    notes.push(`Features are ranked on a random ${counted(table.rows.length, "sample")}, ${grouped(selected)} of them selected.`);
+    const all = counted(table.rows.length, "sample");
+    notes.push(`Features are ranked on a random ${all}, ${grouped(selected)} of them selected.`);
   }
-  if (table.names.length < table.width)
-    notes.push(`Only the ${grouped(table.names.length)} that vary most of ${counted(table.width, "feature")} are ranked.`);
+  if (table.names.length < table.width) {
+    const all = counted(table.width, "feature");
+    notes.push(`Only the ${grouped(table.names.length)} that vary most of ${all} are ranked.`);
+  }
   return notes.length ? `${notes.join(" ")} inspection.explain ranks all.` : "";
 }
 
@@ -78,9 +88,7 @@ whenChanged(["selection", "against", "frame"], (changed) => {
   $("#keep").hidden = Boolean(against);
   $("#against").hidden = !against;
   $("#against .name").textContent = against ? `Compared with ${counted(against.length, "kept sample")}` : "";
-  const key = `Blue is the selection, and grey ${against ? "the kept samples" : "the rest"}. The figure is the area under the ROC curve: 0.5 is no difference.`;
-  const why = sides?.includes(OUTSIDE) ? "No column differs." : "No sample is left to compare with.";
-  $("#explanation .hint").textContent = selection ? `${found.length ? key : why} ${tableNote(sides, frame)}`.trim() : "";
+  $("#explanation .hint").textContent = selection ? `${readingHint(sides)} ${tableNote(sides, frame)}`.trim() : "";
 });
 
 whenChanged(["selection", "against", "frame", "findings"], () => {

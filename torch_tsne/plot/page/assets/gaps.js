@@ -17,7 +17,7 @@ function pairName(field, { a, b }) {
 function gapRow(field, frame, gap) {
   const verdict = element("span", gap.verdict === "joined" ? "verdict joined" : "verdict", gap.verdict);
   const row = element("button", "row", element("span", "pair", ...pairName(field, gap)), verdict);
-  row.title = Number.isNaN(gap.valley) ? "" : `The density between them is ${percent(gap.valley)} of the thinner one's own.`;
+  if (gap.valley >= 0) row.title = `The density between them is ${percent(gap.valley)} of the thinner one's own.`;
   row.onclick = () => change({ selection: samplesOf(field, frame, [gap.a, gap.b]) });
   return row;
 }
@@ -39,8 +39,11 @@ const meanOf = (values) => values.reduce((sum, value) => sum + value, 0) / value
 function areParted(both, axes) {
   const centres = both.map((samples) => axes.map((axis) => meanOf(samples.map((sample) => axis[sample]))));
   const line = centres[1].map((end, axis) => end - centres[0][axis]);
-  const along = (sample, centre) => line.reduce((sum, step, axis) => sum + step * (axes[axis][sample] - centre[axis]), 0);
-  const spreads = both.map((samples, at) => Math.sqrt(meanOf(samples.map((sample) => along(sample, centres[at]) ** 2))));
+  const spreads = both.map((samples, at) => {
+    const centre = centres[at];
+    const along = (sample) => line.reduce((sum, step, axis) => sum + step * (axes[axis][sample] - centre[axis]), 0);
+    return Math.sqrt(meanOf(samples.map((sample) => along(sample) ** 2)));
+  });
   return Math.hypot(...line) ** 2 > spreads[0] + spreads[1];
 }
 

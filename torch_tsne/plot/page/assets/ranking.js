@@ -151,5 +151,6 @@ function findings(sides, frame) {
     ...rankedFields.flatMap((field) => fieldFindings(field, frame, sides)),
   ];
   const strength = ({ auc }) => Math.round(1e9 * Math.abs(auc - 0.5)); // rounded, so that equals keep their order
-  return all.filter((finding) => strength(finding) > 0).sort((a, b) => strength(b) - strength(a) || (b.auc > 0.5) - (a.auc > 0.5));
+  const inOrder = (a, b) => strength(b) - strength(a) || (b.auc > 0.5) - (a.auc > 0.5);
+  return all.filter((finding) => strength(finding) > 0).sort(inOrder);
 }
