@@ -125,7 +125,7 @@ def _built(rows: Matrix, y: Tensor, index: Index, count: int, dtype: torch.dtype
         "predictions": guide and _means(guide.predictions, group),
         "gain": guide and unit.new_tensor(guide.gain),
     }
-    module = FittedMap(metric, buffers, guide and deepcopy(guide.model)).to(dtype)
+    module = FittedMap(metric, buffers, deepcopy(guide.model) if guide else None).to(dtype)
     module.output_dtype = y.dtype
     return module
 
