@@ -175,7 +175,7 @@ def test_bad_rows_get_a_clear_error(model):
 
 
 def test_a_new_sample_starts_among_most_of_its_neighbours_and_settles_where_its_loss_is_flat():
-    from torch_tsne.transform import best_start, _settle
+    from torch_tsne.transform import _settle, best_start
 
     anchors = torch.tensor(
         [[[40.0, 0, 2, 0]], [[40.0, 0, 0, 3]]]
