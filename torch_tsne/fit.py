@@ -18,7 +18,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, spectral_start, subsample
 from torch_tsne.neighbors import Neighbors
-from torch_tsne.neighbors.copies import reaches_of, warn_of_copies
+from torch_tsne.neighbors.copies import warn_of_copies
 from torch_tsne.neighbors.index import Index, Neighborhoods, Space
 from torch_tsne.neighbors.novelty import neighborhoods_of, radii_of
 from torch_tsne.objective import Objective, Term
@@ -113,13 +113,11 @@ def _from_neighbors(index: Index, plan: Plan, context: Context) -> tuple[Neighbo
     order, metric, perplexity = neighbors.order, index.metric, max(plan.search.perplexities)
     ordered, recalls = replace(context, order=order), (neighbors.recall, neighbors.affinity_recall)
 
-    def of_all(values: Tensor) -> Tensor:
-        return order.outward(context.comm.all_gather_rows(values))
-
     check_neighbors(index, neighbors, order.rows_at, plan.search.mode, context)
-    warn_of_copies(of_all(reaches_of(neighbors.distances, perplexity)), min(k, perplexity), context)
+    warn_of_copies(neighbors, min(k, perplexity), context)
     neighborhoods = neighborhoods_of(index, neighbors, context)
-    spreads = of_all(radii_of(neighbors, metric, count=DENSITY_NEIGHBORS)) if plan.density_weight else None
+    radii = radii_of(neighbors, metric, DENSITY_NEIGHBORS) if plan.density_weight else None
+    spreads = None if radii is None else neighbors.for_all(radii, context)
     if (guide := index.guide) is not None:
         predictions = order.inward(guide.predictions.to(context.device))
         neighbors = guide.reweighted(neighbors, metric, context.comm.own(predictions), predictions)

@@ -4,6 +4,7 @@ A new point feels what a fitted one would: the pull of its neighbours in the fea
 around it. Its loss is Σj −p(j|i) log w + Σj w / z̄, where z̄ is the fitted points' mean Σj w.
 """
 
+import zlib
 from collections.abc import Callable
 
 import torch
@@ -34,11 +35,8 @@ def _mean_weight_sum(y: Tensor, dof: float) -> Tensor:
         s = (sample[start:stop, None] - y).square().sum(dim=2)
         return similarity.weight(s, dof).sum(dim=1) - 1
 
-    return (
-        torch.cat(in_blocks(range(len(sample)), 4 * y.numel() * y.element_size(), y.device, block))
-        .mean()
-        .clamp(min=1)
-    )
+    sums = in_blocks(range(len(sample)), 4 * y.numel() * y.element_size(), y.device, block)
+    return torch.cat(sums).mean().clamp(min=1)
 
 
 def _nearest_points(y: Tensor, k: int, context: Context) -> Callable[[Tensor], Tensor]:
@@ -48,18 +46,6 @@ def _nearest_points(y: Tensor, k: int, context: Context) -> Callable[[Tensor], T
         return lambda places: search(places.contiguous(), k).indices
     tree = KDTree(y.numpy(), balanced_tree=False)
     return lambda places: torch.from_numpy(tree.query(places.numpy(), range(1, k + 1))[1])
-
-
-def _prepared(
-    y: Tensor, dof: float, index: Index, context: Context
-) -> tuple[Callable[[Tensor], Tensor], Tensor]:
-    """Return the search on the embedding and its z̄. They are kept for as long as nobody moves its points."""
-
-    def build() -> tuple[Tensor, Callable[[Tensor], Tensor], Tensor]:
-        copy = y.clone()
-        return copy, _nearest_points(copy, min(PUSHERS, len(y)), context), _mean_weight_sum(y, dof)
-
-    return index.cached("embedding", dof, context, build, lambda built: torch.equal(built[0], y))[1:]
 
 
 def best_start(p: Tensor, anchors: Tensor, dof: float) -> Tensor:
@@ -75,21 +61,14 @@ def _settle(y: Tensor, p: Tensor, anchors: Tensor, pushers: Tensor, mean_sum: Te
     for _ in range(STEPS):
         offset = y - points
         s = offset.square().sum(dim=0)
-        springs = similarity.slope(s, dof) * torch.cat(
-            [p, -similarity.weight(s[:, k:], dof) / mean_sum], dim=1
-        )
+        strengths = torch.cat([p, -similarity.weight(s[:, k:], dof) / mean_sum], dim=1)
+        springs = similarity.slope(s, dof) * strengths
         y = y - (springs * offset).sum(dim=2, keepdim=True) / springs.abs().sum(dim=1, keepdim=True)
     return y
 
 
 def place(
-    X: Matrix,
-    index: Index,
-    y: Tensor,
-    perplexity: float,
-    dof: float,
-    context: Context,
-    mode: str = "auto",
+    X: Matrix, index: Index, y: Tensor, perplexity: float, dof: float, context: Context, mode: str
 ) -> Tensor:
     """Return X's places in the embedding y. A sample that was in the fit gets the place it has."""
     perplexity = min(perplexity, PERPLEXITY)
@@ -102,7 +81,14 @@ def place(
             each.to(context.device) for each in (index.guide.model.predict(queries), index.guide.predictions)
         )
         neighbors = index.guide.reweighted(neighbors, index.metric, own, theirs)
-    nearest_points, mean_sum = _prepared(y, dof, index, context)
+    # A caller may train the embedding further, or write to it.
+    key, count = (dof, zlib.crc32(y.cpu().contiguous().numpy().data)), min(PUSHERS, len(y))
+    nearest_points, mean_sum = index.cached(
+        "embedding",
+        key,
+        context,
+        lambda: (_nearest_points(y.clone(), count, context), _mean_weight_sum(y, dof)),
+    )
 
     def block(start: int, stop: int) -> Tensor:
         distances = neighbors.distances[start:stop, :k]

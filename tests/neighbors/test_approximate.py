@@ -13,7 +13,7 @@ from torch_tsne import TorchTSNE, joint_probabilities
 from torch_tsne.core.context import make_context
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.validation import as_matrix
-from torch_tsne.neighbors import compression, find_neighbors, routing, tuning
+from torch_tsne.neighbors import compression, find_neighbors, inverted_file, routing
 
 N, D = 3000, 200
 
@@ -82,7 +82,7 @@ def test_p_is_nearly_the_exact_one_and_the_report_says_how_nearly(device, kind, 
 def test_features_are_projected_only_if_the_neighbours_bear_it(monkeypatch, kind, is_projected):
     chosen = []
     monkeypatch.setattr(
-        tuning,
+        inverted_file,
         "choose_compression",
         lambda *a: chosen.append(compression.choose_compression(*a)) or chosen[0],
     )
@@ -93,7 +93,7 @@ def test_features_are_projected_only_if_the_neighbours_bear_it(monkeypatch, kind
 @pytest.mark.usefixtures("small_cells")
 @pytest.mark.parametrize(
     "flaw",
-    [(compression, "MOST_BLUR", np.inf), (routing, "MOST_MISS", 0.5), (tuning, "SYMMETRY", 4)],
+    [(compression, "MOST_BLUR", np.inf), (routing, "MOST_MISS", 0.5), (inverted_file, "SYMMETRY", 4)],
     ids=lambda f: f[1],
 )
 def test_a_plan_that_falls_short_is_mended(monkeypatch, flaw):
@@ -102,6 +102,21 @@ def test_a_plan_that_falls_short_is_mended(monkeypatch, flaw):
     X = features("noise", 1500)
     P, exact = (joint_probabilities(X, 10, neighbors=mode).to_scipy() for mode in ("approximate", "exact"))
     assert P.minimum(exact).sum() > 0.95
+
+
+@pytest.mark.usefixtures("small_cells")
+@pytest.mark.parametrize("copies", [0, 50])
+def test_the_nearest_distances_are_exact_and_the_farther_ones_close(device, copies):
+    X = features("plain", 2000)
+    X[:copies] = X[0]
+    context = make_context(X, device)
+    found = find_neighbors(as_matrix(X), 90, Metric(), "approximate", context, (30,)).gathered(90, context)
+    distances = np.ldexp(found.distances.numpy(), -found.exponent)
+    true = np.take_along_axis(cdist(X, X), found.indices.numpy().astype(int), 1)
+    is_exact = np.isclose(distances, true, rtol=1e-5, atol=0)
+    assert (np.diff(distances) >= 0).all()
+    assert is_exact[:, :15].mean() > 0.995 > 0.5 > is_exact[:, 45:].mean()
+    np.testing.assert_allclose(distances, true, rtol=0.05)
 
 
 @pytest.mark.parametrize("mode", ["exact", "approximate"])

@@ -27,7 +27,7 @@ BUILDERS = (
     "neighbors.SparseSpace.__init__",
     "neighbors.tuned_index",
     "neighbors.with_statistics",
-    "neighbors.shards.OneShard.searcher",
+    "neighbors.shards.Shards.searcher",
     "transform._nearest_points",
     "transform._mean_weight_sum",
 )
@@ -80,7 +80,7 @@ def test_a_second_call_builds_nothing_for_an_older_file(name, mode, monkeypatch)
 def test_an_update_checks_its_samples_with_the_search_that_is_built(monkeypatch):
     model = tsne(neighbors="approximate").fit(OLD)
     model.transform(NEW)
-    monkeypatch.setattr("torch_tsne.neighbors.Search.for_new_rows", mock.Mock(side_effect=AssertionError))
+    monkeypatch.setattr("torch_tsne.neighbors.index.build_search", mock.Mock(side_effect=AssertionError))
     assert len(model.update(NEW).embedding_) == len(X)
 
 

@@ -7,13 +7,18 @@ from scipy.spatial.distance import cdist
 
 from tests.samples import make_noise
 from torch_tsne.kernels import select_kernels
-from torch_tsne.neighbors.sharded import Layout
 from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.tensors import CPU
 
 POINTS = torch.from_numpy(make_noise(500, 6)).float()
-SHARDS = Shards(POINTS.__getitem__, (500, 6), torch.float32, CPU, budget=8000)  # 62 points at a time
 BOTH_BACKENDS = pytest.mark.parametrize("backend", ["numba", "torch"])
+
+
+def shards(power, backend):
+    """Return the points, 62 at a time."""
+    return Shards(
+        POINTS.__getitem__, (500, 6), torch.float32, CPU, power, select_kernels(backend, CPU, 1), 8000
+    )
 
 
 def assert_nearest(found, distances):
@@ -32,8 +37,7 @@ def test_candidates_are_ranked_across_the_shards(backend):
     candidates[::3, 20:], candidates[1] = -1, -1
     for row, names in enumerate(candidates):
         distances[row, names[names >= 0]] = cdist(POINTS[row, None], POINTS[names[names >= 0]], "cityblock")
-    kernels = select_kernels(backend, CPU, 1)
-    assert_nearest(SHARDS.measure(POINTS[:40], torch.from_numpy(candidates).int(), 1, kernels), distances)
+    assert_nearest(shards(1, backend).measure(POINTS[:40], torch.from_numpy(candidates).int()), distances)
 
 
 @BOTH_BACKENDS
@@ -45,5 +49,5 @@ def test_a_scan_meets_the_probed_cells_though_shards_cut_through_them(backend):
     distances = np.where((cell[:, None] == probes[:, None]).any(axis=2), cdist(POINTS[:80], POINTS), np.inf)
     np.fill_diagonal(distances, np.inf)
     layout = torch.from_numpy(members), torch.from_numpy(starts), torch.zeros(6, 6)
-    scan = SHARDS.scanner(Layout(*layout), 2, False, select_kernels(backend, CPU, 1))
+    scan = shards(2, backend).scanner(layout, False)
     assert_nearest(scan(POINTS[:80], torch.from_numpy(probes), 70, torch.arange(80)), distances)

@@ -1,8 +1,12 @@
 """Samples that outlive a call: a copy where there is memory for one, and otherwise the caller's file."""
 
 import math
+import os
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from mmap import mmap
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +15,12 @@ from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.stamp import Stamp
 from torch_tsne.utils import memory
-from torch_tsne.utils.tensors import CPU
+from torch_tsne.utils.tensors import CPU, spaced
 
 HEADROOM = 3  # times the size of an optional copy that must be free: searching it takes memory too
-MOST_COPIED_EARLY = (
-    256 << 20
-)  # bytes of a file's samples. More would raise the fit's peak, so they wait for its end
+MOST_COPIED_EARLY = 256 << 20  # bytes of a file; more would raise the fit's peak, and wait for its end
+COMPARED_ROWS = 256  # for the writes that leave a file's time as it was
 COPY_ADVICE = 'Save X to a file, and pass np.load(path, mmap_mode="r"): a model can refer to that.'
 
 
@@ -26,8 +28,57 @@ COPY_ADVICE = 'Save X to a file, and pass np.load(path, mmap_mode="r"): a model 
 class Kept(Matrix):
     """Samples that the caller cannot change unnoticed: a private copy, or a file with its stamp."""
 
-    stamp: Stamp | None = None
     is_partial: bool = False  # whether these are only one rank's samples
+    status: tuple[int, int] | None = None  # the file's number and time, if it has a name
+    size: int = 0
+    checksum: int | None = None
+
+    @classmethod
+    def of(cls, samples: Matrix, is_partial: bool = False) -> "Kept":
+        """Return samples that are private already, or stamp those of a file."""
+        if (file := samples.file) is None:
+            return cls(samples.source, is_partial)
+        if file.flags.writeable:
+            file.flush()  # a write through the map renews the file's time only if its page is clean
+        return cls(
+            samples.source, is_partial, _status(file), cast(mmap, file.base).size(), _checksum(samples)
+        )
+
+    def has_changed(self) -> bool:
+        """Return whether the file differs. Its size comes first, as reading past its end kills the process."""
+        if (file := self.file) is None:
+            return False
+        now = _status(file)
+        # A new file under the same name, as `save` writes, leaves the one that is mapped as it was.
+        is_touched = self.status is not None and now != self.status and (not now or now[0] == self.status[0])
+        return is_touched or cast(mmap, file.base).size() != self.size or _checksum(self) != self.checksum
+
+    def require(self, whole: bool = True) -> None:
+        """Raise unless this process can read the samples as they were fitted."""
+        if self.is_partial and whole:
+            raise ValueError(
+                "All ranks' samples together were too large for one rank, so this model holds only its own. Call "
+                "model.save(path, all_ranks=True) on every rank. TorchTSNE.load(path) then gives any process a whole "
+                "model, which reads the samples from that file."
+            )
+        if (file := self.file) is not None and self.has_changed():
+            is_gone = self.status is not None and _status(file) is None
+            raise (FileNotFoundError if is_gone else ValueError)(
+                f"The fitted samples were too large to copy, so the model reads them from "
+                f"{file.filename or 'their file'}, which {'is gone' if is_gone else 'has changed'}. Fit again, or "
+                "load a model that was saved before that. embedding_ is not affected."
+            )
+
+
+def _status(file: np.memmap) -> tuple[int, int] | None:
+    with suppress(FileNotFoundError):
+        status = os.stat(file.filename or "")
+        return status.st_ino, status.st_mtime_ns
+    return None
+
+
+def _checksum(samples: Matrix) -> int:
+    return zlib.crc32(samples.read(spaced(len(samples), COMPARED_ROWS), CPU).numpy().data)
 
 
 def keep(samples: Matrix, context: Context, early: bool = False) -> Kept:
@@ -35,36 +86,11 @@ def keep(samples: Matrix, context: Context, early: bool = False) -> Kept:
 
     `early` is for a fit that still needs its memory. It leaves a large file for a later call to copy.
     """
-    own, is_partial = samples.own, samples.comm.size > 1
-    if isinstance(samples, Kept):
-        kept = replace(samples, source=own.source, is_partial=is_partial or samples.is_partial)
-        if kept.stamp is None or not kept.stamp.matches(kept):
-            return kept
-        is_partial = kept.is_partial
+    own, is_partial = samples.own, samples.comm.size > 1 or (isinstance(samples, Kept) and samples.is_partial)
+    if isinstance(samples, Kept) and (own.file is None or samples.has_changed()):
+        return replace(samples, source=own.source, is_partial=is_partial)
     waits = early and own.file is not None and own.nbytes > MOST_COPIED_EARLY
-    return stamped(own if waits else copied(own, context.device, context.comm.size), is_partial)
-
-
-def stamped(samples: Matrix, is_partial: bool = False) -> Kept:
-    """Return samples that are private already, or lie in a file."""
-    return Kept(samples.source, None if samples.file is None else Stamp.of(samples), is_partial)
-
-
-def require_unchanged(samples: Matrix | None) -> None:
-    """Raise if the samples lie in a file that has changed since it was stamped."""
-    if isinstance(samples, Kept) and samples.stamp is not None:
-        samples.stamp.check(samples)
-
-
-def require_all(samples: Matrix | None) -> None:
-    """Raise unless this process can read all samples as they were fitted."""
-    if isinstance(samples, Kept) and samples.is_partial:
-        raise ValueError(
-            "All ranks' samples together were too large for one rank, so this model holds only its own. Call "
-            "model.save(path, all_ranks=True) on every rank. TorchTSNE.load(path) then gives any process a whole "
-            "model, which reads the samples from that file."
-        )
-    require_unchanged(samples)
+    return Kept.of(own if waits else copied(own, context.device, context.comm.size), is_partial)
 
 
 def fits_with_headroom(size: int, device: torch.device, ranks: int = 1) -> bool:
@@ -88,18 +114,15 @@ def joined(old: Matrix, new: Matrix, device: torch.device) -> Kept:
     """Return both in the old samples' form, and in a type that holds them all."""
     if old.is_sparse:
         added = new.source if new.is_sparse else sp.csr_array(new.read(slice(None), CPU).numpy())
-        return Kept(
-            sp.csr_array(sp.vstack([old.source, added], format="csr"))
-        )  # SciPy 1.11 stacks to a matrix
+        return Kept(sp.csr_array(sp.vstack([old.source, added], format="csr")))  # SciPy 1.11 gives a matrix
     if old.file is not None:
-        return stamped(Matrix(Extended(old, new)))
+        return Kept.of(Matrix(Extended(old, new)))
     parts = [old.source, new.read(slice(None), device) if new.is_sparse else new.copy(old.home).source]
     dtype = parts[0].dtype if parts[0].dtype == parts[1].dtype else torch.promote_types(old.dtype, new.dtype)
     shape = len(old) + len(new), old.shape[1]
     size = math.prod(shape) * dtype.itemsize
-    home = (
-        device if all(part.device == device for part in parts) and fits_with_headroom(size, device) else CPU
-    )
+    is_there = all(part.device == device for part in parts)
+    home = device if is_there and fits_with_headroom(size, device) else CPU
     advice = "Save the model, and update the one that load gives."
     memory.require(size, home, "A copy of the old samples with the new", advice)
     rows = torch.empty(shape, dtype=dtype, device=home)

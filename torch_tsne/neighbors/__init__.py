@@ -1,8 +1,10 @@
 """Each sample's nearest neighbours: this module picks the route for a metric and a kind of matrix."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import cast
 
 import scipy.sparse as sp
 import torch
@@ -19,9 +21,10 @@ from torch_tsne.neighbors.blocks import Advance
 from torch_tsne.neighbors.budget import shard_budget
 from torch_tsne.neighbors.dense import PointSpace
 from torch_tsne.neighbors.foreign import nearest_foreign, with_statistics
+from torch_tsne.neighbors.inverted_file import tuned_index
 from torch_tsne.neighbors.precomputed import nearest_given
+from torch_tsne.neighbors.sample import Sample
 from torch_tsne.neighbors.sparse import SparseSpace
-from torch_tsne.neighbors.tuning import tuned_index
 from torch_tsne.utils.tensors import CPU
 
 FEATURES_AT_SWITCH = 50  # at which `exact_search_rows` was measured; with more, the index pays off sooner
@@ -47,19 +50,19 @@ class Neighbors:
         return self.order.outward(context.comm.all_gather_rows(values))
 
     def gathered(self, k: int, context: Context) -> "Neighbors":
-        """Return the first k of every sample, with rows and indices in the caller's order."""
+        """Return a copy on the CPU of every sample's first k, with rows and indices in the caller's order."""
         parts = self.distances[:, :k], self.order.rows_at(self.indices[:, :k].clamp(min=0)).int()
-        distances, names = (self.for_all(part, context) for part in parts)
+        distances, names = (self.for_all(part, context).to(CPU, copy=True) for part in parts)
         return Neighbors(distances, names, self.exponent, self.n)
 
-    def first(self, k: int, device: torch.device) -> "Neighbors":
-        """Return a copy of the first k of each row, on a device."""
-        distances, names = (part[:, :k].to(device, copy=True) for part in (self.distances, self.indices))
+    def part(self, rows: Tensor | slice, k: int | None = None, device: torch.device = CPU) -> "Neighbors":
+        """Return the first k of some rows, on a device."""
+        distances, names = (each[rows, :k].to(device) for each in (self.distances, self.indices))
         return replace(self, distances=distances, indices=names)
 
-    def of_rows(self, rows: Tensor | slice) -> "Neighbors":
-        """Return those of some rows."""
-        return replace(self, distances=self.distances[rows], indices=self.indices[rows])
+
+# From queries to the k nearest samples of some of their rows. Queries of None are the samples, which skip themselves.
+Search = Callable[[Matrix | None, range, int, Advance], Neighbors]
 
 
 def find_neighbors(
@@ -67,26 +70,23 @@ def find_neighbors(
 ) -> Neighbors:
     """Return the neighbours of the matrix's own samples. Only dense input under a builtin metric is approximated.
 
-    The approximate search takes most care of those that weigh most at the perplexities, by default at k / 3.
+    The approximate search takes most care of those that weigh most at the perplexities, by default at k / 3. Beyond
+    the largest perplexity, its distances may be estimates.
     """
     n, rows = len(matrix), context.comm.share(len(matrix))
     with context.stage("neighbors", len(rows)) as bar:
         mode = resolve_mode(mode, matrix.shape, matrix.is_sparse, k, metric, context)
-        budget = _budget(matrix, k, metric, mode, context)
+        budget = shard_budget(matrix, k, metric, mode, context)
         if mode == "exact":
             with context.comm.shared_errors():
-                return Search(matrix, metric, context, budget)(None, k, bar.update, rows)
+                return _search(matrix, metric, context, budget)(None, rows, k, bar.update)
         space = PointSpace(matrix, metric, context, budget)
-        sample = space.sample(k, perplexities, context)
-        found = search_cells(space.searched, sample, metric.power, context, bar.update)
-        distances, exponent = metric.from_norms(found.nearest.distances, space.exponent)
-        return Neighbors(distances, found.nearest.indices, exponent, n, Order(found.order), *found[2:])
-
-
-def _budget(matrix: Matrix | None, k: int, metric: Metric, mode: str, context: Context) -> int | None:
-    if matrix is None or matrix.is_sparse or not metric.builtin:
-        return None
-    return shard_budget(matrix, k, metric, mode, context)
+        sample = Sample.of(space.searched, k, perplexities, metric, context)
+        nearest, order, recalls, sketch = search_cells(space.searched, sample, context, bar.update)
+        distances, exponent = metric.from_norms(nearest.distances, space.exponent)
+        return Neighbors(
+            distances, nearest.indices, exponent, n, Order(order), recalls[0], recalls[1], sketch
+        )
 
 
 def resolve_mode(
@@ -103,59 +103,45 @@ def resolve_mode(
     return "approximate" if is_many and k < n / 10 else "exact"
 
 
-class Search:
-    """A search among the samples of a matrix, which is prepared once. Precomputed distances need no matrix."""
+def build_search(matrix: Matrix | None, k: int, metric: Metric, mode: str, context: Context) -> Search:
+    """Return a search for about k neighbours of new samples. It follows from the matrix alone, and not from a seed."""
+    context = replace(context, seed=0, comm=SINGLE_PROCESS)
+    budget = None if matrix is None else shard_budget(matrix, k, metric, mode, context)
+    return _search(matrix, metric, context, budget, k if mode == "approximate" else None)
 
-    def __init__(self, matrix: Matrix | None, metric: Metric, context: Context, budget: int | None) -> None:
-        self.matrix, self.metric, self.context = matrix, metric, context
-        self.space: PointSpace | SparseSpace | None = None
-        if matrix is None or metric.is_precomputed:
-            return
-        if not metric.builtin:
-            self.metric = with_statistics(matrix, metric)
-        elif matrix.is_sparse:
-            self.space = SparseSpace(matrix, metric, context)
-        else:
-            self.space = PointSpace(matrix, metric, context, budget)
 
-    @classmethod
-    def for_new_rows(
-        cls, matrix: Matrix | None, k: int, metric: Metric, mode: str, context: Context
-    ) -> "Search":
-        """Return a search for about k neighbours. It follows from the samples alone, so a loaded model has the same."""
-        context = replace(context, seed=0, comm=SINGLE_PROCESS)
-        search = cls(matrix, metric, context, _budget(matrix, k, metric, mode, context))
-        if mode == "approximate" and isinstance(space := search.space, PointSpace):
-            sample = space.sample(k, (), context)
-            space.cells = tuned_index(space.searched, sample, metric.power, context, is_symmetric=False)
-        return search
+def _search(
+    matrix: Matrix | None, metric: Metric, context: Context, budget: int | None, tuned_for: int | None = None
+) -> Search:
+    """Prepare a search, which is exact unless it is `tuned_for` so many neighbours."""
+    if matrix is None or metric.is_precomputed:
 
-    def __call__(
-        self, queries: Matrix | None, k: int, advance: Advance, rows: range | None = None
-    ) -> Neighbors:
-        """Return the k nearest samples to each query, or the k nearest others to some `rows` of the samples."""
-        matrix, asking = self.matrix, self.matrix if queries is None else queries
-        assert asking is not None
-        rows = range(len(asking)) if rows is None else rows
-        if matrix is None or self.metric.is_precomputed:
-            n = asking.shape[1]
+        def given(queries: Matrix | None, rows: range, k: int, advance: Advance) -> Neighbors:
+            distances = cast(Matrix, matrix if queries is None else queries)
+            n = distances.shape[1]
             return Neighbors(
-                *nearest_given(asking, rows, min(k, n), queries is None, self.context, advance), 0, n
+                *nearest_given(distances, rows, min(k, n), queries is None, context, advance), 0, n
             )
-        n, k = len(matrix), min(k, len(matrix))
+
+        return given
+    if not metric.builtin:
+        nearest, unit = partial(nearest_foreign, matrix, with_statistics(matrix, metric), context), 0
+    else:
+        space = (
+            SparseSpace(matrix, metric, context)
+            if matrix.is_sparse
+            else PointSpace(matrix, metric, context, budget)
+        )
+        if tuned_for and isinstance(space, PointSpace):
+            sample = Sample.of(space.searched, tuned_for, (), metric, context)
+            space.cells = tuned_index(space.searched, sample, context, is_symmetric=False)
+        nearest, unit = partial(space.nearest), space.exponent
+
+    def search(queries: Matrix | None, rows: range, k: int, advance: Advance) -> Neighbors:
         if queries is not None and matrix.is_sparse and not queries.is_sparse:
             queries = Matrix(sp.csr_array(queries.read(slice(None), CPU).numpy()))
-        if self.space is None:
-            return Neighbors(
-                *nearest_foreign(matrix, queries, rows, k, self.metric, self.context, advance), 0, n
-            )
-        found = self.space.nearest(queries, rows, k, advance)
-        distances, exponent = self.metric.from_norms(found.distances, self.space.exponent)
-        return Neighbors(distances, found.indices, exponent, n)
+        found = nearest(queries, rows, min(k, len(matrix)), advance)
+        distances, exponent = metric.from_norms(found.distances, unit)
+        return Neighbors(distances, found.indices, exponent, len(matrix))
 
-
-def neighbors_of_new_rows(
-    matrix: Matrix, queries: Matrix, k: int, metric: Metric, context: Context
-) -> Neighbors:
-    """Return each query's nearest rows of the matrix, exactly, from a search that is not kept."""
-    return Search.for_new_rows(matrix, k, metric, "exact", context)(queries, k, lambda _: None)
+    return search

@@ -1,7 +1,6 @@
 """The approximate search for every point's neighbours, as careful as a sample of points shows that it must be."""
 
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,40 +9,30 @@ from torch_tsne.core.context import Context
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.neighbors.blocks import Advance, collect_among
-from torch_tsne.neighbors.equal import spread_ties, tied_rows
-from torch_tsne.neighbors.inverted_file import InvertedFile
+from torch_tsne.neighbors.inverted_file import InvertedFile, tuned_index
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.neighbors.shards import Shards
-from torch_tsne.neighbors.tuning import tuned_index
+from torch_tsne.neighbors.ties import spread_ties, tied_rows
 from torch_tsne.utils.tensors import indices, inverse_permutation, take_rows
 
 
-class Found(NamedTuple):
-    nearest: Nearest  # for this rank's share of the points; rows and indices count in `order`
-    order: Tensor  # (n,) the caller's row at each place: near rows are near in memory, which the attraction needs
-    recall: float
-    affinity_recall: float
-    sketch: Matrix | None  # the points on the principal axes that the scan used, if it used any
-
-
-def search_cells(points: Shards, sample: Sample, power: float, context: Context, advance: Advance) -> Found:
-    """Return the neighbours of this rank's share of the points, as many as the sample has."""
+def search_cells(
+    points: Shards, sample: Sample, context: Context, advance: Advance
+) -> tuple[Nearest, Tensor, list[float], Matrix | None]:
+    """Return the neighbours of this rank's share of the points, with the order, recalls and sketch of `Neighbors`."""
     n, k, share = len(points), sample.p.shape[1], context.comm.share(len(points))
-    index = tuned_index(points, sample, power, context, is_symmetric=True)
+    index = tuned_index(points, sample, context, is_symmetric=True)
     order = index.by_cell()
     places = inverse_permutation(order).int()
-    nearest = _search_share(index, order, places, share, k, advance)
-    sketch = index.sketch()
+    nearest, sketch = _search_share(index, order, places, share, k, advance), index.sketch()
     del index
     nearest = _with_reverse_neighbors(nearest, share, n, context)
-    recall, affinity_recall = _recalls(
-        nearest, take_rows(places, sample.rows) - share.start, order, sample, context
-    )
+    recalls = _recalls(nearest, take_rows(places, sample.rows) - share.start, order, sample, context)
     if len(rows := tied_rows(nearest.distances, points)):
         tied = Nearest(nearest.distances[rows], take_rows(order, nearest.indices[rows]).int())
-        spread_ties(tied, points, take_rows(order, share.start + rows), points, power, context.kernels)
+        spread_ties(tied, points, take_rows(order, share.start + rows), points)
         nearest.distances[rows], nearest.indices[rows] = tied.distances, take_rows(places, tied.indices)
-    return Found(nearest, order, recall, affinity_recall, sketch)
+    return nearest, order, recalls, sketch
 
 
 def _search_share(
@@ -61,9 +50,8 @@ def _with_reverse_neighbors(nearest: Nearest, share: range, n: int, context: Con
     m, k = nearest.indices.shape
     starts = indices(range(0, (m + 1) * k, k), context.device)
     graph = SparseRows(starts, nearest.indices.view(-1), nearest.distances.view(-1), share.start)
-    return reduce(
-        context.kernels.accept, context.comm.all_to_all(context.kernels.transpose(graph, n)), nearest
-    )
+    reverse = context.comm.all_to_all(context.kernels.transpose(graph, n))
+    return reduce(context.kernels.accept, reverse, nearest)
 
 
 def _recalls(nearest: Nearest, rows: Tensor, order: Tensor, sample: Sample, context: Context) -> list[float]:

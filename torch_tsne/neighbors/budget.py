@@ -45,6 +45,8 @@ def search_bytes(
 
 def shard_budget(X: Matrix, k: int, metric: Metric, mode: str, context: Context) -> int | None:
     """Return the bytes that shards may take, or None if the points are to be held whole. All ranks get the same."""
+    if X.is_sparse or not metric.builtin:
+        return None
     need, comm = search_bytes(X.shape, k, metric, mode, context, X), context.comm
     is_spread = X.comm.size > 1
     if not is_spread and comm.all(need.held <= FEWEST_BYTES):

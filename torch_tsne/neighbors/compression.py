@@ -26,6 +26,9 @@ TRIAL_POINTS = 24
 # pixels, a ResNet's features and sentences all lose under 1% of P.
 DOUBLING_BLUR = 0.5
 MOST_BLUR = 0.5
+MOST_BLUR_OF_ESTIMATES = (
+    0.3  # up to which the farther neighbours keep the scan's distances, at no cost in r10
+)
 # What one feature of one candidate costs in the scan, as a share of its cost in the exact ranking, and how many points
 # are scanned for each neighbour where the blur is MOST_BLUR: the data that blurs most also clusters least.
 SCAN_COST, SCANNED = 0.08, 60
@@ -36,6 +39,7 @@ class Compression:
     mean: Tensor  # (d,)
     axes: Tensor  # (d, width), the last all zero
     surplus: float  # candidates for each neighbour
+    near: int | None  # neighbours that get exact distances, if not all
 
     def of_points(self, points: Shards) -> Tensor:
         """Return the points as candidates. Of points that several processes share out, return this one's."""
@@ -59,9 +63,7 @@ class Compression:
         def block(start: int, stop: int) -> Tensor:
             return ((queries[start:stop] - mean) @ axes).to(queries.dtype)
 
-        return torch.cat(
-            in_parallel_blocks(range(len(queries)), 16 * queries.shape[1], queries.device, block)
-        )
+        return torch.cat(in_parallel_blocks(range(len(queries)), 16 * len(axes), queries.device, block))
 
 
 def as_queries(candidates: Tensor) -> Tensor:
@@ -79,9 +81,7 @@ def _leading_axes(centred: Tensor, count: int) -> Tensor:
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    return torch.cat(
-        in_parallel_blocks(range(len(a)), 1 << 14, a.device, lambda start, stop: a[start:stop] @ b)
-    )
+    return torch.cat(in_parallel_blocks(range(len(a)), 1 << 14, a.device, lambda i, j: a[i:j] @ b))
 
 
 def _blur(points: Shards, sample: Sample, mean: Tensor, axes: Tensor, widths: list[int]) -> list[float]:
@@ -91,9 +91,8 @@ def _blur(points: Shards, sample: Sample, mean: Tensor, axes: Tensor, widths: li
 
     def block(start: int, stop: int) -> Tensor:
         candidates = points.take(names.flatten()[start:stop]).sub_(mean)
-        return torch.cat(
-            [_product(candidates, axes), torch.linalg.vector_norm(candidates, dim=1)[:, None]], 1
-        )
+        lengths = torch.linalg.vector_norm(candidates, dim=1, keepdim=True)
+        return torch.cat([_product(candidates, axes), lengths], dim=1)
 
     both = torch.cat(in_blocks(range(names.numel()), points.point_bytes, points.device, block))
     scores, squares = both[:, :-1].view(*names.shape, -1), both[:, -1].view(names.shape).square()
@@ -118,14 +117,16 @@ def choose_compression(points: Shards, sample: Sample, context: Context) -> Comp
     training /= torch.maximum(training.amax(), -training.amin()).clamp(min=torch.finfo(mean.dtype).tiny)
     axes = context.agreed(_leading_axes(training, widths[-1]))
     blurs = context.agreed(_blur(points, sample, mean, axes, widths))
+    near = sample.near if min(blurs) <= MOST_BLUR_OF_ESTIMATES else k
+    most = MOST_BLUR if near == k else MOST_BLUR_OF_ESTIMATES
     options = [
-        (width, 1 + (blur / DOUBLING_BLUR) ** 2)
-        for width, blur in zip(widths, blurs, strict=True)
-        if blur <= MOST_BLUR
+        (w, 1 + (blur / DOUBLING_BLUR) ** 2) for w, blur in zip(widths, blurs, strict=True) if blur <= most
     ]
     scanned = SCAN_COST * min(n / k, SCANNED * max(0.25, blurs[0] / MOST_BLUR))
-    width, surplus = min([*options, (d, 1.0)], key=lambda option: scanned * option[0] + d * option[1])
+    costs = {(width, surplus): scanned * width + d * surplus * (near / k) for width, surplus in options}
+    costs[d, 1.0] = scanned * d + d
+    width, surplus = min(costs, key=costs.__getitem__)
     if width == d:
         return None
     axes[:, width - 1] = 0
-    return Compression(mean, axes[:, :width].contiguous(), surplus)
+    return Compression(mean, axes[:, :width].contiguous(), surplus, None if near == k else near)

@@ -14,7 +14,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
 from torch_tsne.kernels.partition import by_distance
-from torch_tsne.utils.tensors import CPU, take_rows, zero_padded
+from torch_tsne.utils.tensors import take_rows, zero_padded
 from torch_tsne.utils.warnings import warn
 
 if TYPE_CHECKING:
@@ -39,14 +39,15 @@ def warn_if_all_equal(X: Matrix, context: Context) -> None:
         warn("All samples of X are equal, so the embedding means nothing. Have the features collapsed?")
 
 
-def reaches_of(distances: Tensor, perplexity: float) -> Tensor:
-    """Return each sample's distances to the neighbour that fills its perplexity and to its last, shape (m, 2)."""
-    return torch.stack([distances[:, : max(1, int(perplexity))][:, -1], distances[:, -1]], dim=1)
+def _ends(neighbors: "Neighbors", count: int, context: Context) -> np.ndarray:
+    """Return every sample's distances to its `count`-th neighbour and to its last, shape (2, n)."""
+    ends = torch.stack([neighbors.distances[:, :count][:, -1], neighbors.distances[:, -1]], dim=1)
+    return neighbors.for_all(ends, context).cpu().numpy().T
 
 
-def warn_of_copies(reaches: Tensor, perplexity: float, context: Context) -> None:
+def warn_of_copies(neighbors: "Neighbors", perplexity: float, context: Context) -> None:
     """Warn if many samples have copies enough to fill their perplexity."""
-    (near, far), copies = reaches.cpu().numpy().T, max(1, int(perplexity))
+    near, far = _ends(neighbors, copies := max(1, int(perplexity)), context)
     rows = np.flatnonzero(near <= _rounding(far))
     # The fit of a subsample comes after that of all samples has spoken.
     if len(rows) >= min(MANY, max(SOME, len(near) / 10)) and __name__ not in context.announced:
@@ -60,35 +61,30 @@ def warn_of_copies(reaches: Tensor, perplexity: float, context: Context) -> None
 
 def copy_groups(neighbors: "Neighbors", metric: Metric, context: Context) -> Tensor | None:
     """Return a number for each sample, on the CPU, which it shares with its copies alone; or None if there are none."""
-    ends = torch.stack([neighbors.distances[:, 0], neighbors.distances[:, -1]], dim=1)
-    nearest, farthest = neighbors.for_all(ends, context).cpu().numpy().T
+    nearest, farthest = _ends(neighbors, 1, context)
     limit = _rounding(farthest, NEAR_COPY ** (2 if metric.is_squared else 1))
     if not (nearest <= limit).any():
         return None
-    found = neighbors.gathered(LINKS, context).first(LINKS, CPU)
+    found = neighbors.gathered(LINKS, context)
     rows, columns = np.nonzero(found.distances.numpy() <= limit)
-    links = sp.csr_matrix(
-        (np.ones(len(rows)), (rows, found.indices.numpy()[rows, columns])), (found.n, found.n)
-    )
-    return torch.from_numpy(connected_components(links, directed=False)[1]).int()
+    return torch.from_numpy(_components(rows, found.indices.numpy()[rows, columns], found.n)).int()
+
+
+def _components(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
+    # Unlike the array classes, this narrows its indices to int32, which older versions of csgraph require.
+    links = sp.csr_matrix((np.ones(len(rows)), (rows, columns)), shape=(n, n))
+    return connected_components(links, directed=False)[1]
 
 
 def without_copies(found: "Neighbors", groups: Tensor | None, own: Tensor | None, k: int) -> "Neighbors":
-    """Return each row's first k neighbours that are not copies of an earlier one, nor of the sample `own[row]`.
-
-    All is on the CPU. Where there are fewer, the rest are infinitely far.
-    """
-    distances, names = found.distances, found.indices
-    kinds = names if groups is None else take_rows(groups, names)
+    """Return each row's first k that are not copies of an earlier one or of `own[row]`. The rest are infinite."""
+    kinds = found.indices if groups is None else take_rows(groups, found.indices)
+    ascending, places = kinds.sort(dim=1, stable=True)
+    is_copy = zero_padded(ascending[:, 1:] == ascending[:, :-1], 1, 0)
+    is_copy = is_copy.scatter(1, places, is_copy)
     if own is not None:
-        distances = distances.masked_fill(
-            kinds == (own if groups is None else groups[own])[:, None], torch.inf
-        )
-    if groups is not None:
-        kinds, places = kinds.sort(dim=1, stable=True)
-        is_repeat = zero_padded(kinds[:, 1:] == kinds[:, :-1], 1, 0)
-        distances = distances.masked_fill(is_repeat.scatter(1, places, is_repeat), torch.inf)
-    distances, names = by_distance(distances, names)
+        is_copy |= kinds == (own if groups is None else groups[own])[:, None]
+    distances, names = by_distance(found.distances.masked_fill(is_copy, torch.inf), found.indices)
     return replace(found, distances=distances[:, :k], indices=names[:, :k])
 
 
@@ -109,11 +105,9 @@ def with_copies_drawn(graph: sp.csr_array) -> sp.csr_array:
         return graph
     is_drawn, rng = np.repeat(is_copy, lengths), np.random.default_rng(0)
     among = with_entries(graph, is_drawn)
-    # Unlike the array classes, this narrows its indices to int32, which older versions of csgraph require.
-    links = sp.csr_matrix((np.ones(among.nnz), among.indices, among.indptr), shape=graph.shape)
-    group = connected_components(links, directed=False)[1]
-    members, sizes = np.lexsort((rng.random(len(group)), group)), np.bincount(group)
     rows = entry_rows(among)
+    group = _components(rows, among.indices, graph.shape[0])
+    members, sizes = np.lexsort((rng.random(len(group)), group)), np.bincount(group)
     first, size = (sizes.cumsum() - sizes)[group[rows]], sizes[group[rows]]
     # The others in a sample's group are cut into one span for each of its entries, so that none is drawn twice.
     entry = np.arange(among.nnz) - among.indptr[rows]

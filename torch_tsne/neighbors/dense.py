@@ -1,9 +1,8 @@
 """Dense samples as points on the device, among which a builtin metric ranks as a norm does."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,18 +15,11 @@ from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.kernels.plain.search import Search
 from torch_tsne.neighbors.blocks import Advance, collect_among
 from torch_tsne.neighbors.budget import FEWEST_BYTES
-from torch_tsne.neighbors.equal import scrambled, spread_ties
 from torch_tsne.neighbors.inverted_file import InvertedFile
-from torch_tsne.neighbors.sample import Sample
-from torch_tsne.neighbors.shards import OneShard, Shards
+from torch_tsne.neighbors.shards import Shards
+from torch_tsne.neighbors.ties import scrambled, spread_ties
 from torch_tsne.utils.parallel import in_parallel_blocks
-from torch_tsne.utils.tensors import (
-    indices,
-    nonzero,
-    pairwise_norms,
-    spaced,
-    widest_float,
-)
+from torch_tsne.utils.tensors import indices, nonzero, pairwise_norms, spaced, widest_float
 
 ROUNDING_SHARE = 1e-4  # the most that rounding to float32 may add to the distance between near rows
 FEW = 1024
@@ -64,13 +56,6 @@ def _search_dtype(matrix: Matrix, scaling: Scaling, context: Context) -> torch.d
     return torch.float64 if (rounding > ROUNDING_SHARE * gaps).any() else torch.float32
 
 
-def _encoded(
-    matrix: Matrix, metric: Metric, scaling: Scaling, device: torch.device, dtype: torch.dtype, rows: Tensor
-) -> Tensor:
-    some = directions(matrix.take(rows), metric, device, dtype) if metric.is_angular else matrix.take(rows)
-    return scaling.read(some, slice(None), device, dtype)
-
-
 class PointSpace:
     """Dense rows as points on the device, among which a builtin metric ranks as a norm does.
 
@@ -78,48 +63,32 @@ class PointSpace:
     """
 
     def __init__(self, matrix: Matrix, metric: Metric, context: Context, budget: int | None = None) -> None:
-        self.metric, self.device, self.dtype, self.budget = metric, context.device, context.dtype, budget
-        self.kernels, self._directions_dtype = context.kernels, context.dtype
+        self.metric, self.context, self.device = metric, context, context.device
         self.cells: InvertedFile | None = None  # if there are any, `nearest` scans only some of them
         # Directions are bounded, so a few show their scale.
         is_judged_by_few = budget is not None and metric.is_angular
         rows = self._prepared(Matrix(matrix.stored(spaced(len(matrix), FEW))) if is_judged_by_few else matrix)
         self.scaling = Scaling.if_needed(rows)
-        self.exponent = self.scaling.exponent
-        self.dtype = _search_dtype(rows, self.scaling, context)
-        self.searched: Shards
-        if budget is not None:
-            self.searched = Shards.of(matrix, self.dtype, self.device, budget)
-            if metric.is_angular or not self.scaling.is_identity:
-                self.searched = self._lazily(matrix, budget)
+        self.exponent, self.dtype = self.scaling.exponent, _search_dtype(rows, self.scaling, context)
+        if budget is None:
+            self.searched = self._held(
+                rows, rows.view(self.device, self.dtype) if self.scaling.is_identity else None
+            )
         else:
-            shared = rows.view(self.device, self.dtype) if self.scaling.is_identity else None
-            self.searched = OneShard(self._scaled(rows) if shared is None else shared)
+            self.searched = self._lazily(matrix, budget)
+            if self.scaling.is_identity and not metric.is_angular:
+                self.searched = replace(self.searched, read=lambda some: matrix.take(some).stored())
 
     @property
     def points(self) -> Tensor:
         """All points at once."""
         return self.searched.take(slice(None))
 
-    def encode(self, matrix: Matrix) -> Shards:
-        """Return other rows as points of this space. Those of a large file are read as they are needed."""
-        if (self.budget or matrix.file is not None) and matrix.nbytes > FEWEST_BYTES and not matrix.is_sparse:
-            return self._lazily(matrix, FEWEST_BYTES)
-        return OneShard(self._scaled(self._prepared(matrix)))
-
-    def sample(self, k: int, perplexities: Sequence[float], context: Context) -> Sample:
-        """Return a few of the points with their true neighbours."""
-        scales = perplexities or [max(1, k / 3)]
-        return Sample.of(
-            self.searched, k, self.metric.power, scales, 2 if self.metric.is_squared else 1, context
-        )
-
     def nearest(self, queries: Matrix | None, rows: range, k: int, advance: Advance) -> Nearest:
         """Return the k nearest points to some of the queries, or of the points themselves."""
         points, search = self.searched, self._exact_search if self.cells is None else self.cells.search
-        asking, own = (
-            (points, indices(rows, self.device)) if queries is None else (self.encode(queries), None)
-        )
+        asking = points if queries is None else self._encoded(queries)
+        own = indices(rows, self.device) if queries is None else None
 
         def find(start: int, stop: int) -> Nearest:
             skipped = None if own is None else own[start - rows.start : stop - rows.start]
@@ -127,34 +96,43 @@ class PointSpace:
 
         row_bytes = 24 * k + 4 * asking.shape[1] if self.cells is None else self.cells.row_bytes(k)
         found = collect_among(points, rows, k, row_bytes, find, advance)
-        spread_ties(found, asking, own, points, self.metric.power, self.kernels)
+        spread_ties(found, asking, own, points)
         return found
 
     @cached_property
     def _exact_search(self) -> Search:
-        return self.searched.searcher(
-            scrambled(len(self.searched), self.device), self.metric.power, self.kernels
-        )
+        return self.searched.searcher(scrambled(len(self.searched), self.device))
+
+    def _encoded(self, queries: Matrix) -> Shards:
+        is_large = queries.nbytes > FEWEST_BYTES and not queries.is_sparse
+        if is_large and (self.searched.budget or queries.file is not None):
+            return self._lazily(queries, FEWEST_BYTES)
+        return self._held(self._prepared(queries))
 
     def _prepared(self, matrix: Matrix) -> Matrix:
-        return (
-            directions(matrix, self.metric, self.device, self._directions_dtype)
-            if self.metric.is_angular
-            else matrix
-        )
+        is_angular = self.metric.is_angular
+        return directions(matrix, self.metric, self.device, self.context.dtype) if is_angular else matrix
 
     def _lazily(self, matrix: Matrix, budget: int) -> Shards:
-        return replace(
-            Shards.of(matrix, self.dtype, self.device, budget),
-            read=partial(_encoded, matrix, self.metric, self.scaling, self.device, self.dtype),
-            shape=(len(matrix), matrix.shape[1] + self.metric.is_angular),
-        )
+        metric, scaling, device, dtype = self.metric, self.scaling, self.device, self.dtype
 
-    def _scaled(self, matrix: Matrix) -> Tensor:
-        points = torch.empty(matrix.shape, dtype=self.dtype, device=self.device)
+        def read(rows: Tensor) -> Tensor:
+            some = (
+                directions(matrix.take(rows), metric, device, dtype)
+                if metric.is_angular
+                else matrix.take(rows)
+            )
+            return scaling.read(some, slice(None), device, dtype)
+
+        shape, like = (len(matrix), matrix.shape[1] + metric.is_angular), (dtype, device, metric.power)
+        return Shards(read, shape, *like, self.context.kernels, budget).located_as(matrix)
+
+    def _held(self, matrix: Matrix, ready: Tensor | None = None) -> Shards:
+        points = torch.empty(matrix.shape, dtype=self.dtype, device=self.device) if ready is None else ready
 
         def block(start: int, stop: int) -> None:
             points[start:stop] = self.scaling.read(matrix, slice(start, stop), self.device, self.dtype)
 
-        in_parallel_blocks(range(len(matrix)), 24 * matrix.shape[1], self.device, block)
-        return points
+        if ready is None:
+            in_parallel_blocks(range(len(matrix)), 24 * matrix.shape[1], self.device, block)
+        return Shards.one(points, self.metric.power, self.context.kernels)

@@ -18,6 +18,7 @@ from torch_tsne.neighbors.precomputed import placeable
 from torch_tsne.neighbors.ties import smallest
 from torch_tsne.utils.isolation import import_quietly
 from torch_tsne.utils.memory import in_blocks
+from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, widest_float
 from torch_tsne.utils.warnings import warn
 
@@ -32,28 +33,23 @@ def _dense(matrix: Matrix, rows: slice, metric: Metric) -> np.ndarray:
     return block != 0 if metric.name in BOOLEAN else block
 
 
-def _parameters(matrix: Matrix, metric: Metric) -> dict[str, Any]:
-    """Return the metric's parameters. Those that SciPy would estimate from each block come from all samples."""
-    parameters = dict(metric.params or {})
-    needed = {"seuclidean": "V", "mahalanobis": "VI"}.get(str(metric.name))
-    if needed is None or needed in parameters:
-        return parameters
-    if "V" in parameters:  # the covariance, as scikit-learn's trees take it
-        return {"VI": np.linalg.pinv(parameters.pop("V")), **parameters}
+def with_statistics(matrix: Matrix, metric: Metric) -> Metric:
+    """Return the metric with what SciPy would estimate from each block filled in, from all samples."""
+    given, needed = dict(metric.params or {}), {"seuclidean": "V", "mahalanobis": "VI"}.get(str(metric.name))
+    if needed is None or needed in given:
+        return metric
+    if "V" in given:  # the covariance, as scikit-learn's trees take it
+        return Metric(metric.name, {"VI": np.linalg.pinv(given.pop("V")), **given})
     if matrix.is_sparse:
         raise ValueError(f"metric={metric.name!r} on sparse input needs {needed!r} in metric_params.")
     points = _dense(matrix, slice(None), metric)
     variances = points.var(axis=0, ddof=1, dtype=np.float64)
     variances = np.where(variances > 0, variances, 1)  # a constant feature adds nothing
     if needed == "V":
-        return {**parameters, "V": variances}
+        return Metric(metric.name, {**given, "V": variances})
     units = np.sqrt(np.outer(variances, variances))  # without them, features in small units pass for rounding
-    return {**parameters, "VI": np.linalg.pinv(np.cov(points.T) / units, hermitian=True, rcond=1e-12) / units}
-
-
-def with_statistics(matrix: Matrix, metric: Metric) -> Metric:
-    """Return the metric with what it estimates from the samples filled in, for use on a few of them."""
-    return Metric(metric.name, _parameters(matrix, metric))
+    inverse = np.linalg.pinv(np.cov(points.T) / units, hermitian=True, rcond=1e-12) / units
+    return Metric(metric.name, {**given, "VI": inverse})
 
 
 def _check_angles(matrix: Matrix, metric: Metric) -> None:
@@ -88,7 +84,7 @@ def _measure(matrix: Matrix, queries: Matrix, metric: Metric) -> Callable[[slice
         return CallableMeasure(metric.name, metric.params or {}, matrix, queries)
     if metric.name == "haversine":
         _check_angles(queries, metric)
-    between = partial(_between, metric.name, _parameters(matrix, metric))
+    between = partial(_between, metric.name, metric.params or {})
     if not matrix.is_sparse:
         points = _dense(matrix, slice(None), metric)
         return lambda rows: between(_dense(queries, rows, metric), points)
@@ -106,11 +102,11 @@ def _measure(matrix: Matrix, queries: Matrix, metric: Metric) -> Callable[[slice
 
 def nearest_foreign(
     matrix: Matrix,
+    metric: Metric,
+    context: Context,
     queries: Matrix | None,
     rows: range,
     k: int,
-    metric: Metric,
-    context: Context,
     advance: Advance,
 ) -> Nearest:
     """Return the k nearest samples of the matrix to the queries, or to its own. An infinite distance is absent."""
@@ -132,15 +128,13 @@ def nearest_foreign(
                 f"metric={metric.name!r} gives {distances[row, column]} between samples {start + row} and {column}. "
                 "A distance must be zero or more, or infinite for samples that are not connected."
             )
-        return smallest(
-            torch.from_numpy(distances).clamp(min=0),
-            k,
-            start if queries is None else None,
-            lambda: asking.read(slice(start, stop), CPU),
-        )
+        block, own = torch.from_numpy(distances).clamp(min=0), start if queries is None else None
+        return smallest(block, k, own, lambda: asking.read(slice(start, stop), CPU))
 
     row_bytes = len(matrix) * (CALLABLE_PAIR_BYTES if callable(metric.name) else 32) + 24 * matrix.shape[1]
     like = torch.empty(0, dtype=widest_float(context.device), device=CPU)
-    is_thread_safe = not callable(metric.name)
-    found = collect(rows, k, row_bytes, like, find, advance, parallel=is_thread_safe)
+    blocks = (
+        in_blocks if callable(metric.name) else in_parallel_blocks
+    )  # a function may not be safe for threads
+    found = collect(rows, k, row_bytes, like, find, advance, blocks)
     return Nearest(*(part.to(context.device) for part in (found if queries is None else placeable(found))))

@@ -16,7 +16,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.inputs.validation import as_matrix
-from torch_tsne.neighbors import Neighbors, Search, find_neighbors, resolve_mode
+from torch_tsne.neighbors import Neighbors, build_search, find_neighbors, resolve_mode
 from torch_tsne.neighbors.reweighting import LabelReweighting
 from torch_tsne.pca import Projection, reduce
 from torch_tsne.utils.tensors import CPU
@@ -56,9 +56,7 @@ class Space(NamedTuple):
 class Neighborhoods(NamedTuple):
     """What a fit's search found out about its own samples, on the CPU. An older model lacks some of it."""
 
-    radii: Tensor | None = (
-        None  # (n,) mean distances to the nearest others, NaN where the search did not tell
-    )
+    radii: Tensor | None = None  # (n,) mean distances to the nearest others, NaN where not yet known
     groups: Tensor | None = None  # (n,) int32, equal for copies of one sample; None if there are no copies
     nearest: Neighbors | None = None  # if `keeping_neighbors` asked for them
 
@@ -114,8 +112,8 @@ class Index:
             assert self.rows is not None
             # At a perplexity of k all neighbours weigh alike, so the search minds the last as much as the first.
             found = find_neighbors(self.rows, min(k, len(self.rows) - 1), self.metric, mode, context, (k,))
-            return found.gathered(k, context)
-        return found.first(k, context.device)
+            found = found.gathered(k, context)
+        return found.part(slice(None), k, context.device)
 
     def space(self, neighbors: Neighbors) -> Space:
         """Return what the start and the long links read: the search's sketch, or else the samples.
@@ -142,9 +140,10 @@ class Index:
         rows = None if self.metric.is_precomputed else self.rows
         return replace(self, rows=rows, known=None, neighborhoods=neighborhoods).private(context, early=True)
 
-    def require_samples(self) -> None:
-        """Raise unless this process can read all samples as they were fitted."""
-        keeping.require_all(self.rows)
+    def require_samples(self, whole: bool = True) -> None:
+        """Raise unless this process can read the samples as they were fitted."""
+        if isinstance(self.rows, keeping.Kept):
+            self.rows.require(whole)
 
     def encode(self, X: Matrix, context: Context) -> Matrix:
         """Return new samples as the index holds its own."""
@@ -156,41 +155,25 @@ class Index:
         return NEIGHBORS if self.guide is None else GUIDED_CANDIDATES
 
     def query(self, queries: Matrix, k: int, mode: str, context: Context) -> Neighbors:
-        """Return the k nearest of the index's samples to each encoded query, whatever the other queries.
-
-        The first call builds the search, and later ones use it.
-        """
+        """Return the k nearest of the index's samples to each encoded query, whatever the other queries."""
         rows, size = self.rows, self.query_size
         if rows is not None:
             size = min(size, len(rows))
             mode = resolve_mode(mode, rows.shape, rows.is_sparse, size, self.metric, context)
         with context.stage("neighbors", len(queries)) as bar:
-            build = partial(Search.for_new_rows, rows, size, self.metric, mode, context)
-            return self.cached("search", mode, context, build)(queries, k, bar.update)
+            build = partial(build_search, rows, size, self.metric, mode, context)
+            search = self.cached("search", mode, context, build)
+            return search(queries, range(len(queries)), k, bar.update)
 
     @property
     def built_mode(self) -> str | None:
         """The mode of the search that `query` has built, if any."""
         return self._cache["search"][0][0] if "search" in self._cache else None
 
-    def cached(
-        self,
-        name: str,
-        key: Any,
-        context: Context,
-        build: Callable[[], T],
-        is_valid: Callable[[T], bool] = lambda _: True,
-    ) -> T:
-        """Return what `build` gave for that name, unless that is no longer valid or was for another key or backend."""
-        key = (
-            key,
-            context.device,
-            context.dtype,
-            type(context.kernels),
-            getattr(context.kernels, "threads", 0),
-        )
-        if (entry := self._cache.get(name)) is None or entry[0] != key or not is_valid(entry[1]):
-            del entry
-            self._cache.pop(name, None)  # or both would be held at once
+    def cached(self, name: str, key: Any, context: Context, build: Callable[[], T]) -> T:
+        """Return what `build` gave for that name, and call it again only for another key, device or kernels."""
+        kernels = type(context.kernels), getattr(context.kernels, "threads", 0)
+        key = key, context.device, context.dtype, kernels
+        if (entry := self._cache.get(name)) is None or entry[0] != key:
             entry = self._cache[name] = key, build()
         return entry[1]

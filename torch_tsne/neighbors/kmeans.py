@@ -15,10 +15,8 @@ from torch_tsne.utils.tensors import CPU, add_rows, indices, nonzero, take_rows
 TRAINING_POINTS = 24  # for each cell
 BRANCHES = 32  # the most that one node splits into
 ROUNDS = 3
-LARGEST, SMALLEST = (
-    2.0,
-    0.15,
-)  # in cells: a larger node is split, and a smaller one leaves its points to others
+# In cells: a larger node is split, and a smaller one leaves its points to others.
+LARGEST, SMALLEST = 2.0, 0.15
 MOST_LEVELS = 12  # norms over many decades need several; the limit is for data that no split parts evenly
 
 
@@ -93,6 +91,5 @@ def cell_centres(points: Shards, cell_size: int, context: Context, most_levels: 
         rows, sizes = rows[order], starts_of(node, len(centres)).diff()
         if sizes.count_nonzero() == parts.count_nonzero():  # only duplicates were left to split
             break
-    return take_rows(
-        centres, (sizes >= min(SMALLEST * per_cell, int(sizes.max()))).nonzero()[:, 0].to(points.device)
-    )
+    is_kept = sizes >= min(SMALLEST * per_cell, int(sizes.max()))
+    return take_rows(centres, is_kept.nonzero()[:, 0].to(points.device))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_tsne.calibration import calibrate
 from torch_tsne.core.context import Context
+from torch_tsne.core.metrics import Metric
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import one_cell
 from torch_tsne.neighbors.shards import Shards
@@ -16,6 +17,7 @@ from torch_tsne.utils.tensors import indices
 SIZE = 256  # the mean recall is then known to about 0.003
 SPARE = 64  # candidates beyond half as many again as k, so that rounding loses none of the k
 DRAWS = 24
+FEWEST_EXACT = 15  # distances of each point, as `novelty` reads so many
 TIE = 1e-5  # distances that differ by less than this share are equal
 
 
@@ -24,34 +26,27 @@ class Sample:
     rows: Tensor  # (m,)
     truth: Nearest  # (m, k)
     p: Tensor  # (m, k) the exact p(j|i)
+    near: int  # neighbours that need exact distances
 
     @classmethod
     def of(
-        cls,
-        points: Shards,
-        k: int,
-        power: float,
-        perplexities: Sequence[float],
-        exponent: int,
-        context: Context,
+        cls, points: Shards, k: int, perplexities: Sequence[float], metric: Metric, context: Context
     ) -> "Sample":
-        """The metric's distance is the `power`-norm, raised to `exponent`."""
+        """Without perplexities, P is that of k / 3, and all k distances are to be exact."""
         n, rows = len(points), context.shuffled("recall", len(points), SIZE)
         queries = points.take(rows)
-        whole = one_cell(points, queries, power, context.kernels)
-        found = whole.search_all(queries, min(n - 1, k + k // 2 + SPARE), rows)
+        found = one_cell(points, queries).search_all(queries, min(n - 1, k + k // 2 + SPARE), rows)
         truth = Nearest(*(part[:, :k].contiguous() for part in found))
         distances = truth.distances / truth.distances[:, -1:].clamp(min=torch.finfo(points.dtype).tiny)
-        return cls(rows, truth, calibrate(distances**exponent, perplexities, ascending=True).p)
+        p = calibrate(distances ** (1 + metric.is_squared), perplexities or [max(1, k / 3)], ascending=True).p
+        return cls(rows, truth, p, min(k, max(FEWEST_EXACT, round(max(perplexities, default=k)))))
 
     def draws(self) -> Tensor:
         """Return DRAWS true neighbours of each point that stand for equal shares of its p(j|i)."""
-        k, device = self.p.shape[1], self.p.device
-        levels = (indices(range(self.p.shape[0] * DRAWS), device).view(DRAWS, -1).T + 0.5) / (
-            len(self.p) * DRAWS
-        )
-        below = (self.p.cpu().cumsum(1)).to(
-            device
+        (m, k), device = self.p.shape, self.p.device
+        levels = (indices(range(m * DRAWS), device).view(DRAWS, -1).T + 0.5) / (m * DRAWS)
+        below = (
+            self.p.cpu().cumsum(1).to(device)
         )  # a float sum along an axis is not repeatable on every device
         places = torch.searchsorted(below, levels.to(below.dtype).contiguous())
         return self.truth.indices.gather(1, places.clamp(max=k - 1)).long()

@@ -15,7 +15,6 @@ import torch
 from torch_tsne import legacy
 from torch_tsne.affinities.joint import graph_of
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.keeping import require_all, require_unchanged
 from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.core.params import parameters_of
 from torch_tsne.distributed.remote_reads import RankError
@@ -43,7 +42,7 @@ def save_together(estimator: Any, path: Path) -> None:
     index, comm = estimator._index, graph_of(estimator.affinities_).comm
     with isolate_torch_state(), comm.remote_reads():
         with comm.shared_errors():
-            (require_unchanged if comm.size > 1 else require_all)(index.rows)
+            index.require_samples(whole=comm.size == 1)
         device = estimator.module_.coordinates.device
         rows = (
             spread(index.rows, comm, device)

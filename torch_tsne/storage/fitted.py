@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.joint import graph_of, order_of
-from torch_tsne.core.keeping import copied, stamped
+from torch_tsne.core.keeping import Kept, copied
 from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
@@ -35,17 +35,9 @@ from torch_tsne.utils.warnings import warn
 _NUMBERS = ("kl_divergence", "n_iter", "learning_rate", "perplexity", "n_features_in")
 _MODULE = ("gradient", "method", "variant", "dof", "angle", "backend", "n_jobs")
 _RIDGE = ("is_angular", "mean", "weights", "bias", "codes")
-_REPORT = (
-    "device",
-    "backend",
-    "method",
-    "seconds",
-    "kl_history",
-    "neighbor_recall",
-    "force_error",
-    "affinity_recall",
-    "restarted",
-)
+_RECALLS = ("neighbor_recall", "affinity_recall")
+_REPORT = ("device", "backend", "method", "seconds", "kl_history", "force_error", "restarted", *_RECALLS)
+_PER_SAMPLE = ("radii", "groups", "residuals")  # which older format versions lack
 # The estimator's attributes that `pack` holds.
 PACKED = (
     *(f"{name}_" for name in (*_NUMBERS, "feature_names_in", "embedding", "affinities", "module", "report")),
@@ -139,9 +131,8 @@ def _pack_guide(guide: LabelReweighting) -> Packed:
 
 def _unpack_guide(packed: Packed, shape: tuple[int, int]) -> LabelReweighting:
     model, predictions = RidgeModel(**{name: packed["probe"][name] for name in _RIDGE}), packed["predictions"]
-    _require(
-        len(packed["targets"]) == len(predictions) == shape[0] and len(model.weights) == shape[1], "labels"
-    )
+    _require(len(packed["targets"]) == len(predictions) == shape[0], "labels")
+    _require(len(model.weights) == shape[1], "labels")
     targets = Targets(packed["targets"], tuple(packed["names"]), model.kind)
     return LabelReweighting(targets, packed["weight"], model, predictions)
 
@@ -168,11 +159,11 @@ def _pack_index(index: Index, rows: Packed | None) -> Packed:
 
 def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) -> Index:
     metric, pca = Metric(packed["metric"], packed["metric_params"]).copied(), packed["pca"]
-    radii, groups, residuals = (
-        packed.get(name) for name in ("radii", "groups", "residuals")
-    )  # not in older files
+    radii, groups, residuals = map(packed.get, _PER_SAMPLE)
     _require(all(each is None or each.shape == (n,) for each in (radii, groups, residuals)), "neighbourhoods")
-    neighborhoods = Neighborhoods(radii, groups)
+    if radii is None and not metric.is_precomputed:
+        radii = torch.full((n,), torch.nan, device=CPU)
+    neighborhoods = Neighborhoods(None if radii is None else radii.to(torch.float64, copy=True), groups)
     if metric.is_precomputed:
         _require(columns == n, "distances")
         return Index(None, metric, neighborhoods=neighborhoods)
@@ -180,7 +171,7 @@ def _unpack_index(packed: Packed, n: int, columns: int, device: torch.device) ->
     _require(rows.shape == (n, pca["axes"].shape[1] if pca else columns), "samples")
     projection = pca and Projection(Scaling(pca["origin"], pca["exponent"]), pca["mean"], pca["axes"])
     guide = _unpack_guide(packed["guide"], rows.shape) if packed.get("guide") else None
-    return Index(stamped(rows), metric, projection, residuals, neighborhoods=neighborhoods, guide=guide)
+    return Index(Kept.of(rows), metric, projection, residuals, neighborhoods=neighborhoods, guide=guide)
 
 
 def pack(estimator: Any, rows: Packed | None = None) -> Packed:
@@ -215,15 +206,14 @@ def _usable(device: str) -> torch.device:
     return CPU if why_missing(torch.device(device)) else torch.device(device)
 
 
-def _with_whole_report(packed: Packed) -> Packed:
-    """Older format versions, and the pickles of their time, lack these keys."""
-    unmeasured = legacy.unmeasured_affinity_recall(packed["report"]["neighbor_recall"])
-    return {**packed, "report": {"affinity_recall": unmeasured, "restarted": False, **packed["report"]}}
-
-
 def unpack(packed: Packed) -> dict[str, Any]:
     """Return the attributes that `pack` took, on their own device if this machine has it and else on the CPU."""
-    packed = _with_whole_report(packed)
+    unmeasured = legacy.unmeasured_affinity_recall(packed["report"]["neighbor_recall"])
+    report = {
+        "affinity_recall": unmeasured,
+        "restarted": False,
+        **packed["report"],
+    }  # older versions lack these
     module, held_on = packed["module"], packed["embedding_device"]
     device = _usable(module["device"])
     options = {name: module[name] for name in _MODULE}
@@ -239,7 +229,7 @@ def unpack(packed: Packed) -> dict[str, Any]:
             "_was_stopped": packed.get("was_stopped", False),  # from format version 3 on
             "_columns": packed.get("columns", []),  # from format version 4 on
             "module_": TSNEEmbedding(P, module["coordinates"], **options),
-            "report_": Report(**{name: packed["report"][name] for name in _REPORT}),
+            "report_": Report(**{name: report[name] for name in _REPORT}),
             "_index": _unpack_index(packed["reference"], len(P), packed["n_features_in"], device),
         }
     if packed["feature_names_in"]:

@@ -13,7 +13,8 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.kernels import Kernels
-from torch_tsne.neighbors import Neighbors, neighbors_of_new_rows
+from torch_tsne.neighbors import Neighbors
+from torch_tsne.neighbors.index import NEIGHBORS, Index
 from torch_tsne.optimize.self_check.sampling import SAMPLES, TOLERANCE, drawn, entries_of, fetched
 from torch_tsne.utils.tensors import CPU, nonzero, spaced
 
@@ -24,13 +25,13 @@ def search_error(
     X: Matrix, neighbors: Neighbors, named: Callable[[Tensor], Tensor], metric: Metric, context: Context
 ) -> float:
     """Return the usual error in a sample's distances, or the share of them that is far from the nearest."""
-    share, k = context.comm.share(len(X)), neighbors.indices.shape[1]
+    share, k = context.comm.share(len(X)), min(neighbors.indices.shape[1], NEIGHBORS)  # farther: estimates
     rows = drawn(len(share), SAMPLES, "search", context)
     if not len(rows):
         return 0.0
     width = X.source.nnz // len(X) if X.is_sparse else X.shape[1]
     most = min(2048, max(64, MOST_VALUES // max(1, width)))
-    rows, k = rows[: max(4, most // k)], min(k, most // 4)
+    rows = rows[: max(4, most // k)]
     listed = fetched(neighbors.indices, rows)[:, :k].long()
     if not 0 <= listed.min() <= listed.max() < len(X):
         return math.inf
@@ -38,7 +39,7 @@ def search_error(
     own = rows + share.start
     wanted = torch.cat([own, listed.flatten(), drawn(len(X), most, "others", context)]).unique()
     part, queries = (_on_cpu(X, named(each)) for each in (wanted, own))
-    truth = neighbors_of_new_rows(part, queries, len(part), metric, Context(CPU, torch.float64, Kernels()))
+    truth = Index(part, metric).query(queries, len(part), "exact", Context(CPU, torch.float64, Kernels()))
     ascending = times_power_of_two(truth.distances.double(), neighbors.exponent - truth.exponent)
     expected = ascending.gather(1, truth.indices.argsort(dim=1)).gather(1, torch.searchsorted(wanted, listed))
     # Distances between near duplicates are rounding, so the unit is also that of the usual distance.
