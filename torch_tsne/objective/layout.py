@@ -64,10 +64,11 @@ def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]
         if round_ < ROUNDS:
             scores = (to_groups - variances).masked_fill_(sizes[:, None] < SMALLEST_GROUP, torch.inf)
             labels = scores.argmin(dim=0)
-    of_all = labels.new_full((len(space.samples),), -1).index_put_((rows,), labels)
+    of_all = torch.full((len(space.samples),), -1, dtype=torch.int32, device=context.device)
+    of_all.index_put_((rows.to(context.device),), labels.int().to(context.device))
     # Halfway from the members' distances to the means'. Those alone give less layout, and the members' favour outliers.
     distances = (between.maximum(between.T) - (variances + variances.T) / 2).clamp(min=0).sqrt()
-    return of_all.int().to(context.device), distances.numpy()
+    return of_all, distances.numpy()
 
 
 def layout_terms(
@@ -107,7 +108,7 @@ class Layout(Term):
         self, labels: Tensor, targets: np.ndarray, weights: LayoutWeights, trust: float, context: Context
     ) -> None:
         self.labels, self.weights, self.trust = labels.long() + 1, weights, trust  # row 0 is for no group
-        sizes = np.bincount(self.labels.cpu().numpy(), minlength=len(targets) + 1)[1:].astype(np.float64)
+        sizes = self.labels.bincount(minlength=len(targets) + 1)[1:].cpu().numpy().astype(np.float64)
         shares = np.outer(sizes, sizes) - np.diag(sizes**2)
         shares /= shares.sum()
         targets = targets - (shares * targets).sum()
@@ -134,7 +135,7 @@ class Layout(Term):
         return self.weights.at(exaggeration) * self.factor * (1 - covariance / variance.sqrt())
 
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
-        gradient.add_(self.gradient, alpha=self.weights.at(exaggeration))
+        gradient.add_(self.gradient, alpha=min(self.weights.at(exaggeration), torch.finfo(y.dtype).max))
 
     def _means(self, y: Tensor) -> Tensor:
         return add_rows(y.new_zeros(len(self.sizes) + 1, y.shape[1]), self.labels, y)[1:] / self.sizes

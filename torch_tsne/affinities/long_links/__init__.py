@@ -120,7 +120,9 @@ def mixed(
         ]
         L = symmetric([table.ends for table in tables], weights, P.share.rows, context)
         floor = weight * links.outer / total / P.count_entries()
-        limit = links.thin_below * min(MOST_THINNING, max(1.0, n / CROWDED) ** 0.5) / max(k, FEWEST_TO_THIN) / n
+        limit = (
+            links.thin_below * min(MOST_THINNING, max(1.0, n / CROWDED) ** 0.5) / max(k, FEWEST_TO_THIN) / n
+        )
         kept = thinned(P, 1 - weight, floor, limit, links.seeded(context))
         return replace(P, share=context.kernels.add(kept, L))
 

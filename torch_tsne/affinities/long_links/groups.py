@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
+from torch_tsne.kernels import Kernels
 from torch_tsne.neighbors import find_neighbors
 from torch_tsne.neighbors.blocks import Advance
 from torch_tsne.neighbors.dense import directions
@@ -65,19 +67,19 @@ def group_links(X: Matrix, metric: Metric, context: Context, advance: Advance) -
 
 
 def landmark_distances(X: Matrix, metric: Metric, context: Context) -> tuple[Tensor, Tensor]:
-    """Return some random rows and their squared distances, on the CPU. An absent distance counts as the largest.
+    """Return some random rows and their squared distances, found on the CPU. An absent distance counts as the largest.
 
     The rows are the same under any seed, and most stay when samples are appended, so that a refit keeps its layout.
     """
     (n, d), is_slow = X.shape, not (metric.builtin or metric.is_precomputed)
-    measure, is_batched = _measure(X, metric, context)
+    kernels = context.kernels if context.device == CPU else Kernels()
+    measure, is_batched = _measure(X, metric, replace(context, device=CPU, kernels=kernels))
     most = max(2 * LARGEST_GROUP, MOST_LANDMARK_VALUES // d) if is_batched else MOST_SEARCHED_LANDMARKS
     count = min(n, MOST_LANDMARKS, most, max(n // SAMPLES_PER_LANDMARK, 2 if is_slow else FEWEST_LANDMARKS))
-    keys = torch.rand(n, generator=torch.Generator(CPU).manual_seed(0), dtype=torch.float64, device=CPU)
-    rows = keys.topk(count, largest=False).indices
+    rows = torch.from_numpy(np.random.default_rng(0).random(n).argsort()[:count])
     with context.comm.shared_errors():
-        squares = measure(rows[None].to(context.device))[0]
-    squares = context.comm.broadcast(squares).cpu().double()
+        squares = measure(rows[None])[0].double()
+    squares = context.comm.broadcast(squares)
     return rows, squares.nan_to_num(posinf=float(squares.nan_to_num(posinf=0).max()))
 
 
