@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 from scipy.sparse.csgraph import dijkstra
 from sklearn.preprocessing import normalize
 
@@ -109,11 +108,7 @@ def _by_landmarks(samples: PairwiseDistances, averaging: sp.csc_array, codes: np
 
     def to_clusters(start: int, stop: int) -> np.ndarray:
         some = rows[start:stop]
-        if graph is None:
-            lengths = samples.to_all(torch.from_numpy(some).to(samples.context.device)).cpu().double().numpy()
-        else:
-            lengths = dijkstra(graph, directed=False, indices=some)
-        lengths[np.arange(len(some)), some] = 0
+        lengths = samples.from_rows(some) if graph is None else dijkstra(graph, directed=False, indices=some)
         farthest = lengths.max(axis=1, keepdims=True, initial=0, where=np.isfinite(lengths))
         return np.minimum(lengths, 2 * farthest) ** 2 @ averaging.T  # for samples that are not connected
 

@@ -1,7 +1,6 @@
 """Whether the gap between two clusters is in the features, judged at their border in the neighbour graph."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,13 @@ from torch_tsne.inspection.centres import centre_distances
 from torch_tsne.inspection.columns import read_clusters
 from torch_tsne.inspection.valley import NEITHER, TOO_FEW, Verdict, judge_points
 from torch_tsne.quality.distances import TIE, MetricName, PairwiseDistances, measuring
+from torch_tsne.utils.parallel import in_parallel
 
 NEIGHBORS = 30
 HOPS = 3  # the depth of the border on each side
 WIDE_SHARE = 0.25  # of a cluster: where the border holds less, as on a surface, one so wide is tested too
-FEWEST_POINTS, MOST_POINTS = 10, 600  # on each side of a border; more are sampled
-PATH_LANDMARKS = 24
+FEWEST_POINTS, MOST_POINTS = 10, 500  # on each side of a border; more are sampled
+LANDMARKS, PATH_LANDMARKS = 500, 24  # of those points, from which distances or paths are measured
 SMALLEST_PIECE = 0.25  # of a cluster's largest. Smaller ones, such as mislabelled samples, are left out
 # Laid out by these, even a uniform cube gets a valley. They find the border, and the features lay it out.
 BENDING_METRICS = "manhattan", "l1", "cityblock", "chebyshev", "minkowski", "canberra", "braycurtis"
@@ -75,9 +75,12 @@ class NeighborGraph:
         own, a = codes[self.rows], np.arange(codes.max() + 1)
         regions = self._regions(own)
         b = self._partners(codes, regions)
-        judge = cache(lambda one, other: self._judge(regions == one, regions == other, own < 0))
-        verdicts, valleys = zip(*map(judge, np.minimum(a, b), np.maximum(a, b)), strict=True)
-        return {"a": a, "b": b, "verdict": np.array(verdicts), "valley": np.array(valleys, dtype=float)}
+        pairs, places = np.unique(np.sort(np.c_[a, b]), axis=0, return_inverse=True)
+        is_thread_safe = self.samples.context.device.type == "cpu" and not callable(self.samples.metric.name)
+        run: Any = in_parallel if is_thread_safe else map
+        found = run(lambda pair: self._judge(regions == pair[0], regions == pair[1], own < 0), list(pairs))
+        verdicts, valleys = (np.array(each)[places.ravel()] for each in zip(*found, strict=True))
+        return {"a": a, "b": b, "verdict": verdicts, "valley": valleys.astype(float)}
 
     def _regions(self, own: np.ndarray) -> np.ndarray:
         """Return each node's cluster or, if it has none, the nearest. Small pieces of such a region get −1."""
@@ -135,15 +138,14 @@ class NeighborGraph:
             return TOO_FEW
         weights = np.maximum(1, sizes / MOST_POINTS)[groups]
         chosen, lengths = np.flatnonzero(random.random(len(nodes)) * weights < 1), np.array(np.inf)
+        marks = random.permutation(len(chosen))[:LANDMARKS]
         if not (is_deep or self.samples.is_graph):
             some = self.samples.among(torch.from_numpy(self.rows[nodes[chosen]]))
             some = replace(some, metric=Metric()) if some.metric.name in BENDING_METRICS else some
-            lengths = some.to_all(torch.arange(len(some), device=some.context.device)).cpu().numpy()
-            np.fill_diagonal(lengths, 0)
+            lengths = some.from_rows(marks)
         if np.isinf(lengths).any():
-            landmarks = random.choice(chosen, PATH_LANDMARKS)
-            lengths = dijkstra(self.links[nodes][:, nodes], indices=landmarks)[:, chosen].T
-        return judge_points(lengths, groups[chosen], weights[chosen])
+            lengths = dijkstra(self.links[nodes][:, nodes], indices=chosen[marks[:PATH_LANDMARKS]])[:, chosen]
+        return judge_points(lengths.T, groups[chosen], weights[chosen])
 
 
 def _links(samples: PairwiseDistances, nearest: Any = None) -> sp.csr_array:

@@ -132,14 +132,11 @@ def _compared(ours: np.ndarray, theirs: np.ndarray, zeros: int = 0, their_zeros:
     # The pairs in which ours is the higher, less those in which it is the lower.
     lead = (theirs.searchsorted(ours, "left") + theirs.searchsorted(ours, "right") - len(theirs)).sum()
     lead += their_zeros * np.sign(ours).sum(dtype=float) - zeros * np.sign(theirs).sum(dtype=float)
-    typical = _median(ours, zeros), _median(theirs, their_zeros)
+    typical = [_median(ours, zeros), _median(theirs, their_zeros)]
     if typical[0] == typical[1] or 0 in typical:
-        typical = ours.sum(dtype=float) / size, theirs.sum(dtype=float) / their_size
+        typical = [ours.sum(dtype=float) / size, theirs.sum(dtype=float) / their_size]
     return 0.5 + lead / (2 * size * their_size), *typical
 
 
 def _median(values: np.ndarray, zeros: int) -> float:
-    """Return the median of sorted values and so many zeros."""
-    size, first_zero = len(values) + zeros, int(values.searchsorted(0))
-    middle = [at for at in ((size - 1) // 2, size // 2) if not first_zero <= at < first_zero + zeros]
-    return sum(float(values[at if at < first_zero else at - zeros]) / 2 for at in middle) + 0.0
+    return 0.0 if zeros > len(values) else float(np.median(np.append(values, np.zeros(zeros))))

@@ -1,8 +1,8 @@
 """Whether the density falls between two clusters of points, along the line that parts them best."""
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
-from sklearn.utils.extmath import randomized_svd
 
 COMPONENTS, FOLDS = 50, 4
 # Of the typical variance, added in all directions. With much less, the discriminant bends along a curved surface.
@@ -23,11 +23,14 @@ TOO_FEW = "too few", np.nan
 
 def judge_points(lengths: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> Verdict:
     """Judge m points by their distances to some of them, (m, landmarks). Each stands for its weight in samples."""
-    products = np.square(lengths / (lengths.max() or 1), dtype=np.float64)
-    products -= products.mean(axis=0)
-    products -= products.mean(axis=1, keepdims=True)
-    axes, values, _ = randomized_svd(products, COMPONENTS, n_iter=1, transpose=False, random_state=0)
-    points = axes * np.sqrt(values)  # classical scaling
+    products = torch.from_numpy(lengths / (lengths.max() or 1)).float().square_()
+    products -= products.mean(dim=0)
+    products -= products.mean(dim=1, keepdim=True)
+    basis = torch.from_numpy(np.random.default_rng(0).normal(size=(len(products), COMPONENTS))).float()
+    for _ in range(2):  # classical scaling, by subspace iteration
+        basis = torch.linalg.qr(products @ torch.linalg.qr(products.T @ basis).Q).Q
+    axes, values, _ = torch.linalg.svd(basis.T @ products, full_matrices=False)
+    points = (basis @ axes * values.sqrt()).double().numpy()
     if (groups == NEITHER).any():
         weights = weights * _are_in_line(points[:, :SEEN_COMPONENTS], groups, weights)
     return _find_valley(_discriminant(points, groups), groups, weights)

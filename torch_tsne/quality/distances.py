@@ -51,7 +51,7 @@ def padded_neighbors(distances: Tensor, found: Tensor, rows: Tensor, k: int) -> 
 
 @dataclass(frozen=True, eq=False)
 class PairwiseDistances:
-    """Measures between the samples of a matrix. `rows` are indices in ascending order, on the context's device."""
+    """Measures between the samples of a matrix. `rows` are indices on the context's device."""
 
     matrix: Matrix
     metric: Metric
@@ -60,7 +60,7 @@ class PairwiseDistances:
     def __len__(self) -> int:
         return len(self.matrix)
 
-    @property
+    @cached_property
     def index(self) -> Index:
         return Index(self.matrix, self.metric)
 
@@ -102,6 +102,12 @@ class PairwiseDistances:
 
         row_bytes = 24 * others.shape[1] * self.matrix.shape[1] if are_points else 48 * len(self)
         return torch.cat(in_blocks(range(len(rows)), row_bytes, self.context.device, block))
+
+    def from_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return what `to_all` gives as an array, with zero from each sample to itself."""
+        lengths = self.to_all(torch.from_numpy(rows).to(self.context.device)).cpu().double().numpy()
+        lengths[np.arange(len(rows)), rows] = 0
+        return lengths
 
     def below(self, distances: Tensor) -> Tensor:
         """Return the limit under which a distance is smaller than these by more than rounding."""
