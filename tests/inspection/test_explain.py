@@ -109,6 +109,11 @@ def test_of_two_categories_the_selections_own_comes_first(table):
     assert explain(table, INSIDE)["column"].tolist() == ["batch=7", "batch=3"]
 
 
+def test_no_name_and_no_text_is_special():
+    table = pd.DataFrame({"sparse": np.where(INSIDE, "None", "nan"), "with_format": 1})
+    assert explain(table, INSIDE)["column"].tolist() == ["sparse=None", "sparse=nan", "with_format"]
+
+
 def test_an_array_of_objects_may_hold_text():
     assert explain(mixed()[["huge", "site"]].to_numpy(), INSIDE)["column"][0] == "1=north"
 

@@ -20,7 +20,7 @@ LANDMARKS = 512  # samples, shared among the clusters, that stand for them where
 def changes(before: Any, after: Any, clusters: Any, metric: MetricName = "euclidean") -> dict[str, Any]:
     """Return what moved between two sets of features of the same samples, most first.
 
-    Turning, shifting or scaling all the features changes nothing.
+    Scaling all the features changes nothing, and under the Euclidean metric, nor does turning or shifting them.
 
     Parameters
     ----------

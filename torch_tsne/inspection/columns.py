@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_tsne.inputs.containers import column_names, shape_of
 from torch_tsne.inputs.targets import read_targets
 
-MISSING = ("", "None", "nan", "NaN", "NaT", "<NA>")  # as text, which spares importing pandas
+MISSING = "None", "nan", "inf", "-inf", "NaN", "NaT", "<NA>"  # by name, which spares importing pandas
 
 
 def read_clusters(clusters: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,7 +63,7 @@ def as_array(values: Any) -> np.ndarray:
 
 def named_columns(table: Any) -> list[tuple[Any, Any]]:
     """Return the names and cells of the columns of a DataFrame, an Arrow table, a record array or a dict."""
-    table = table.with_format("arrow")[:] if hasattr(table, "with_format") else table  # Hugging Face's
+    table = table.with_format("arrow")[:] if hasattr(type(table), "with_format") else table  # Hugging Face's
     if isinstance(table, Mapping) or (hasattr(table, "iloc") and table.ndim == 2):
         return list(table.items())
     names = column_names(table) or getattr(getattr(table, "dtype", None), "names", None)
@@ -74,7 +74,7 @@ def read_column(given: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return whether each sample has a value, and those values: as numbers, as times, or else as text."""
     cells = as_array(given)
     is_typed = cells.dtype.kind in "biufMm"
-    known = np.isfinite(cells) if is_typed else np.array([str(each).strip() not in MISSING for each in cells])
+    known = np.isfinite(cells) if is_typed else np.array([_is_known(each) for each in cells])
     cells = cells[known]
     if not str(getattr(given, "dtype", getattr(given, "type", ""))).startswith(("category", "dictionary")):
         if is_typed:
@@ -86,6 +86,10 @@ def read_column(given: Any) -> tuple[np.ndarray, np.ndarray]:
         if all(isinstance(each, date) for each in cells):
             return known, np.array([_in_utc(each) for each in cells], dtype="M8[us]")
     return known, np.array([str(each) for each in cells], dtype=object)
+
+
+def _is_known(cell: Any) -> bool:
+    return bool(cell.strip()) if isinstance(cell, str) else str(cell) not in MISSING
 
 
 def _in_utc(time: Any) -> Any:

@@ -87,9 +87,8 @@ class NeighborGraph:
         links, sources = self.links, np.flatnonzero(own >= 0)
         nearest = dijkstra(links, indices=sources, min_only=True, return_predecessors=True)[2]
         codes = np.where(nearest >= 0, own[nearest.clip(min=0)], -1)
-        pieces = connected_components(with_entries(links, codes[entry_rows(links)] == codes[links.indices]))[
-            1
-        ]
+        within = with_entries(links, codes[entry_rows(links)] == codes[links.indices])
+        pieces = connected_components(within)[1]
         sizes, largest = np.bincount(pieces)[pieces], np.zeros(codes.max() + 2)
         np.maximum.at(largest, codes, sizes)
         return np.where(sizes < SMALLEST_PIECE * largest[codes], -1, codes)
@@ -117,10 +116,8 @@ class NeighborGraph:
             return "separate", 0.0
         hops = np.maximum(*(dijkstra(links, indices=side, min_only=True, unweighted=True) for side in sides))
         nearest = hops[sides[0]].min()  # more than 1 if nodes of no cluster lie between them
-        narrow, wide = (
-            nearest - 1 + HOPS,
-            min(np.quantile(hops[s], WIDE_SHARE, method="lower") for s in sides),
-        )
+        narrow = nearest - 1 + HOPS
+        wide = min(np.quantile(hops[side], WIDE_SHARE, method="lower") for side in sides)
         for depth in (narrow, wide) if narrow < wide < np.inf else (narrow,):
             border = np.flatnonzero(hops <= depth)
             # Where they meet in several places, as two halves of a ring do, judge the longest border.

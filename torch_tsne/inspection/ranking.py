@@ -58,9 +58,7 @@ def explain(table: Any, selection: Any, against: Any = None, top: int | None = 1
         raise ValueError("selection holds all samples that it could be compared with. Select fewer.")
     found = chain.from_iterable(_column_scores(*column, inside, outside) for column in columns)
     if matrix is not None:
-        found = _matrix_scores(
-            matrix, feature_names(table, matrix) or range(matrix.shape[1]), inside, outside
-        )
+        found = _matrix_scores(matrix, feature_names(table, matrix), inside, outside)
     # Of two equally strong columns, such as a category's two values, the one that is high inside comes first.
     scores = sorted(found, key=lambda score: (-round(abs(score[1] - 0.5), 12), score[1] < 0.5))[:top]
     return {field: _as_field([score[place] for score in scores]) for place, field in enumerate(FIELDS)}
@@ -75,7 +73,7 @@ def _columns(table: Any) -> list[tuple[Any, Any]]:
     """Return a table's columns with their names, or none if it is a matrix of numbers."""
     if isinstance(table, np.ndarray) and table.dtype.kind in "OU" and table.ndim == 2:
         return list(enumerate(table.T))
-    columns = [] if hasattr(table, "sparse") else named_columns(table)
+    columns = [] if hasattr(getattr(table, "sparse", None), "to_coo") else named_columns(table)
     if len(lengths := {len(cells) for _, cells in columns}) > 1:
         raise ValueError(f"table needs columns of one length, and their lengths are {sorted(lengths)}.")
     return [] if len(columns) == 1 and _holds_vectors(columns[0][1]) else columns
@@ -107,6 +105,7 @@ def _column_scores(name: Any, cells: Any, inside: np.ndarray, outside: np.ndarra
 
 def _matrix_scores(matrix: Matrix, names: Any, inside: np.ndarray, outside: np.ndarray) -> Scores:
     """Read a few columns at a time. Of a sparse matrix, read only the stored entries."""
+    names = names or range(matrix.shape[1])
 
     def block(start: int, stop: int) -> list[Any]:
         columns = Matrix(matrix.source[:, start:stop]).read(slice(None), CPU).numpy().T
@@ -132,11 +131,10 @@ def _compared(ours: np.ndarray, theirs: np.ndarray, zeros: int = 0, their_zeros:
     # The pairs in which ours is the higher, less those in which it is the lower.
     lead = (theirs.searchsorted(ours, "left") + theirs.searchsorted(ours, "right") - len(theirs)).sum()
     lead += their_zeros * np.sign(ours).sum(dtype=float) - zeros * np.sign(theirs).sum(dtype=float)
-    typical = [_median(ours, zeros), _median(theirs, their_zeros)]
+    typical = [
+        0.0 if count > len(side) else np.median(np.append(side, np.zeros(count)))
+        for side, count in ((ours, zeros), (theirs, their_zeros))
+    ]
     if typical[0] == typical[1] or 0 in typical:
         typical = [ours.sum(dtype=float) / size, theirs.sum(dtype=float) / their_size]
     return 0.5 + lead / (2 * size * their_size), *typical
-
-
-def _median(values: np.ndarray, zeros: int) -> float:
-    return 0.0 if zeros > len(values) else float(np.median(np.append(values, np.zeros(zeros))))

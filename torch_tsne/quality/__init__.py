@@ -16,6 +16,8 @@ from torch_tsne.utils.tensors import CPU, indices, take_rows, widest_float
 
 __all__ = ["label_accuracy", "neighbor_recall", "shepard_correlation", "trustworthiness"]
 
+NEEDS_ALL_DISTANCES = "X is a sparse graph. Pass the features or all distances, or use neighbor_recall."
+
 
 def _scored(samples: PairwiseDistances, k: int, sample: int | None, per_sample: Any = False) -> Tensor:
     """Check the arguments, and return the samples to score in ascending order."""
@@ -25,14 +27,6 @@ def _scored(samples: PairwiseDistances, k: int, sample: int | None, per_sample: 
     if k >= len(samples):
         raise ValueError(f"k must be less than the number of samples, {len(samples)}. Got {k}.")
     return samples.context.shuffled("quality", len(samples), sample or len(samples)).sort().values
-
-
-def _check_complete(X: PairwiseDistances, score: str) -> None:
-    if X.is_graph:
-        raise ValueError(
-            f"{score} ranks all distances, and X is a sparse graph. Pass the features or a dense matrix of "
-            "distances, or use neighbor_recall."
-        )
 
 
 def _shares(counts: Tensor, neighbors: Tensor, rows: Tensor, n: int) -> Tensor:
@@ -111,7 +105,8 @@ def trustworthiness(
     """
     with measuring(metric, device, X=X, Y=Y) as (features, embedding):
         rows, n = _scored(features, k, sample), len(features)
-        _check_complete(features, "trustworthiness")
+        if features.is_graph:
+            raise ValueError(NEEDS_ALL_DISTANCES)
         if 2 * k >= n:
             raise ValueError(f"k must be less than half the number of samples, {n}. Got {k}.")
         near = embedding.nearest(rows, k).indices
@@ -147,7 +142,8 @@ def shepard_correlation(
     """
     with measuring(metric, device, X=X, Y=Y) as (features, embedding):
         rows = _scored(features, 1, sample)
-        _check_complete(features, "shepard_correlation")
+        if features.is_graph:
+            raise ValueError(NEEDS_ALL_DISTANCES)
         if sample is not None and sample < 3:
             raise ValueError(f"sample must be at least 3, for there to be distances to rank. Got {sample}.")
         what = f"Ranking the distances among {len(rows):,} samples"
