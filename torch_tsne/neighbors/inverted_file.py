@@ -25,6 +25,8 @@ MOST_KEPT = 96  # probes for each point; if it needs more, its centres are ranke
 # about m ** SYMMETRY on images and sentences. Among hubs, as in word vectors, they recover less, which a trial shows.
 SYMMETRY = 1.25
 TOLERATED_MISS = 0.038  # of P's mass, in a trial
+# The same two where the farther neighbours are estimated, which loses about a hundredth of P among those.
+SYMMETRY_OF_ESTIMATES, TOLERATED_OF_ESTIMATES = 1.2, 0.044
 # The miss falls with a power of the cells scanned: 0.9 on sentences, and 1.6 on word vectors.
 FALL = 1.5
 MOST_WIDENING = 2.5  # at once
@@ -120,17 +122,22 @@ def tuned_index(points: Shards, sample: Sample, context: Context, is_symmetric: 
     """Return an index that misses no more of the sample's p(j|i) than is tolerated, if any does."""
     compression = choose_compression(points, sample, context) if points.power == 2 else None
     while True:
-        index = InvertedFile(points, sample, compression, SYMMETRY if is_symmetric else 1.0, context)
-        if _widen_until_enough(index, sample, context, is_symmetric) or compression is None:
+        is_estimated = compression is not None and compression.near is not None
+        symmetry = SYMMETRY_OF_ESTIMATES if is_estimated else SYMMETRY if is_symmetric else 1.0
+        index = InvertedFile(points, sample, compression, symmetry, context)
+        tolerated = TOLERATED_OF_ESTIMATES if is_estimated else TOLERATED_MISS
+        if _widened(index, sample, tolerated, context, is_symmetric) or compression is None:
             return index
         del index
         compression = None
 
 
-def _widen_until_enough(index: InvertedFile, sample: Sample, context: Context, is_symmetric: bool) -> bool:
-    """Return whether that succeeded."""
+def _widened(
+    index: InvertedFile, sample: Sample, tolerated: float, context: Context, is_symmetric: bool
+) -> bool:
+    """Scan more cells until the miss is tolerated, and return whether that succeeded."""
     last = 1 / STALLED
-    while (miss := context.agreed(_miss(index, sample, is_symmetric))) > TOLERATED_MISS:
+    while (miss := context.agreed(_miss(index, sample, is_symmetric))) > tolerated:
         if index.effort.probes == len(index.cells) or (index.compression and miss > STALLED * last):
             return False
         factor = min(MOST_WIDENING, (miss / MOST_MISS) ** (1 / FALL))
