@@ -8,6 +8,12 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from torch.utils import backend_registration
+
+pytestmark = pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="This torch is too old to register a device from Python",
+)
 
 
 @pytest.fixture(scope="module")
