@@ -1,4 +1,4 @@
-"""Building the Barnes-Hut tree: one launch measures four levels, and three halve all runs of the points' order."""
+"""Building the Barnes-Hut tree: a launch for every four levels, and three for each halving of a new order."""
 
 import torch
 import triton
@@ -65,9 +65,10 @@ def _measure_nodes(
     BITS: tl.constexpr,
     LEVELS: tl.constexpr,
 ) -> None:
-    """Write the levels above the `count` nodes that start at `below`; with an `order`, above the points, and those.
+    """Write the LEVELS levels above the `count` nodes that start at `below`.
 
-    The rows of `stats` are each node's mass, reach, blur, variance and radius.
+    With an `order`, those nodes are the points y[order], and are written too. The rows of `stats` are each node's
+    mass, reach, blur, variance and radius.
     """
     mass, reach, blur = stats, stats + nodes, stats + 2 * nodes
     variances, radii, start = stats + 3 * nodes, stats + 4 * nodes, below + count if order is None else below
