@@ -67,6 +67,12 @@ def test_a_cut_through_one_piece_is_joined(name):
     assert verdicts(X, X[:, 0] > np.median(X[:, 0])) == ["joined"] * 2
 
 
+def test_a_border_on_a_tightly_curved_surface_makes_no_valley():
+    turn, height = np.random.default_rng(0).random((2, 3000))
+    tube = np.c_[np.cos(5 * turn), np.sin(5 * turn), 15 * height]
+    assert verdicts(tube, turn > 0.5) == ["joined"] * 2
+
+
 def test_a_wide_border_that_bends_makes_no_valley():
     t = np.random.default_rng(0).random(6000)
     spiral = (1 + 5 * t)[:, None] * np.c_[np.cos(25 * t), np.sin(25 * t)] + 0.02 * normal(6000, 2)

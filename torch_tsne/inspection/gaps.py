@@ -118,25 +118,26 @@ class NeighborGraph:
         nearest = hops[sides[0]].min()  # more than 1 if nodes of no cluster lie between them
         narrow = nearest - 1 + HOPS
         wide = min(np.quantile(hops[side], WIDE_SHARE, method="lower") for side in sides)
+        may_bend = narrow > HOPS + 1 or np.quantile(hops, 0.9, method="lower") > HOPS + 1  # as on a surface
         for depth in (narrow, wide) if narrow < wide < np.inf else (narrow,):
             border = np.flatnonzero(hops <= depth)
             # Where they meet in several places, as two halves of a ring do, judge the longest border.
             pieces = connected_components(links[border][:, border])[1]
             border = border[pieces == np.bincount(pieces[hops[border] == nearest]).argmax()]
-            verdict = self._judge_border(nodes[border], groups[border], is_deep=depth > HOPS + 1)
+            verdict = self._judge_border(nodes[border], groups[border], may_bend)
             if verdict[0] == "separate":
                 break
         return verdict
 
-    def _judge_border(self, nodes: np.ndarray, groups: np.ndarray, is_deep: bool) -> Verdict:
-        """Judge a sample of the nodes. A deep border may bend, and the lengths of paths straighten it."""
+    def _judge_border(self, nodes: np.ndarray, groups: np.ndarray, may_bend: bool) -> Verdict:
+        """Judge a sample of the nodes. If their border may bend, the lengths of paths straighten it."""
         sizes, random = np.bincount(groups, minlength=2), np.random.default_rng(0)
         if sizes[:2].min() < FEWEST_POINTS:
             return TOO_FEW
         weights = np.maximum(1, sizes / MOST_POINTS)[groups]
         chosen, lengths = np.flatnonzero(random.random(len(nodes)) * weights < 1), np.array(np.inf)
         marks = random.permutation(len(chosen))[:LANDMARKS]
-        if not (is_deep or self.samples.is_graph):
+        if not (may_bend or self.samples.is_graph):
             some = self.samples.among(torch.from_numpy(self.rows[nodes[chosen]]))
             some = replace(some, metric=Metric()) if some.metric.name in BENDING_METRICS else some
             lengths = some.from_rows(marks)
