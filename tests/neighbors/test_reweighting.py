@@ -183,6 +183,13 @@ def test_the_kind_can_be_said_and_outlasts_save_and_update(tmp_path):
     assert tsne(max_iter=5).fit(X[OLD], LABELS[OLD]).update(X[-2:], [0.5, 1]).target_type_ == "classes"
 
 
+def test_a_model_that_took_dates_for_classes_as_earlier_versions_did_is_updated_with_dates():
+    days = np.datetime64("2020-01-01") + LABELS
+    model = tsne(max_iter=5).fit(X[:300], days[:300].astype(str))
+    expected = copy.deepcopy(model).update(X[300:330], days[300:330].astype(str)).embedding_
+    assert_array_equal(model.update(X[300:330], days[300:330]).embedding_, expected)
+
+
 NAMES = np.array(["a", "=b", "c"])
 SOME = np.where(np.arange(150) % 5 == 4, -1, np.arange(150) % 3)
 

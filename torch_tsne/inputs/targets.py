@@ -56,11 +56,11 @@ def read_targets(y: Any, n: int, kind: str = "auto") -> Targets:
             f"y must have one label for each of the {n:,} samples, and has shape {array.shape}. Mark an unlabelled "
             "sample with −1, None or NaN."
         )
-    if array.dtype.kind in "mM":  # dates and durations, in days
+    if array.dtype.kind in "mM" and kind != "classes":  # dates and durations, in days
         array = (array - np.zeros((), array.dtype)).astype("m8[us]") / np.timedelta64(1, "D")
     names: dict[str, int] = {}
     if array.dtype.kind not in "biuf":
-        labels = [_label(each) for each in (array.astype(str) if array.dtype.kind == "S" else array)]
+        labels = [_label(each) for each in (array.astype(str) if array.dtype.kind in "mMS" else array)]
         if any(isinstance(each, str) for each in labels):
             labels = [math.nan if v != v else names.setdefault(str(v), len(names)) for v in labels]
         array = np.array(labels)
