@@ -389,9 +389,9 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             held = None if places is None else Anchors(places, params.anchor_weight)
             if resumes and anchors is None:
                 last = self._last_embedding(len(matrix), params, context, "warm_start=True")
-                held = Anchors(last, params.anchor_weight, self.kl_divergence_)
+                held = Anchors(last, params.anchor_weight, "warm", self._baseline, self.kl_divergence_)
                 if self._was_stopped:  # an unfinished embedding is worth starting from, and not holding
-                    held = Anchors(last, 0.0)
+                    held = Anchors(last, 0.0, "warm")
             targets = whole_targets(y, own, params, context.comm) if params.target_weight else None
             with context.comm.shared_errors():
                 plan = make_plan(params, matrix, context, held, targets)
@@ -426,6 +426,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             else fitted.perplexities,
             "_index": fitted.index,
             "_was_stopped": fitted.was_stopped,
+            "_baseline": fitted.baseline,
         }
 
     def _last_embedding(self, n: int, params: TSNEParams, context: Context, purpose: str) -> torch.Tensor:

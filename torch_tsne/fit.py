@@ -24,13 +24,13 @@ from torch_tsne.neighbors.novelty import neighborhoods_of, radii_of
 from torch_tsne.objective import Objective, Term
 from torch_tsne.objective.layout import landmark_groups, layout_terms
 from torch_tsne.optimize import self_check
-from torch_tsne.optimize.anchoring import anchored
+from torch_tsne.optimize.anchoring import anchored, next_baseline
 from torch_tsne.optimize.callbacks import NO_CALLBACKS, Callbacks
 from torch_tsne.optimize.loop import Descent, Problem, optimize
 from torch_tsne.optimize.repair_init import repaired
 from torch_tsne.optimize.self_check import check_affinities, check_gradient, check_neighbors
 from torch_tsne.plan import Plan
-from torch_tsne.results import Report
+from torch_tsne.results import Baseline, Report
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,7 @@ class Fitted:
     learning_rate: float
     report: Report
     was_stopped: bool  # by a callback
+    baseline: Baseline | None  # for the next warm start
 
 
 def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CALLBACKS) -> Fitted:
@@ -63,9 +64,14 @@ def fit(index: Index, plan: Plan, context: Context, callbacks: Callbacks = NO_CA
     descent = solve(problem, stats.P, context, callbacks)
     module = TSNEEmbedding.of(stats.P, descent.y, plan.module_options)
     rate, report = problem.schedule.rate(0), _report(problem, descent, stats, plan, context)
+    baseline = None
+    if not descent.was_stopped:
+        order = order_of(stats.P)
+        baseline = next_baseline(problem, order.inward(descent.y), context)
+        baseline = replace(baseline, mismatch=order.outward(baseline.mismatch).cpu())
     del problem  # a file's samples are copied last, when the long links have freed their memory
     index = index.private(context)
-    return Fitted(module, stats.P, index, stats.perplexities, rate, report, descent.was_stopped)
+    return Fitted(module, stats.P, index, stats.perplexities, rate, report, descent.was_stopped, baseline)
 
 
 def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, NeighborStats]:
@@ -80,8 +86,12 @@ def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, 
     objective = Objective.of(graph, plan.forces, context.kernels, terms)
     kl = Objective.of(P, plan.forces, context.kernels)
     problem = Problem(objective, kl, context.comm.broadcast(start), plan.schedule, plan.gradient)
-    if plan.anchors is not None:
-        problem = anchored(problem, replace(plan.anchors, places=order.inward(plan.anchors.places)), context)
+    if (anchors := plan.anchors) is not None:
+        last = anchors.baseline
+        last = last and replace(last, mismatch=order.inward(last.mismatch.to(start)))
+        problem = anchored(
+            problem, replace(anchors, places=order.inward(anchors.places), baseline=last), context
+        )
     elif plan.repairs_start:
         problem = replace(problem, start=repaired(problem.start, kl, context))
     return problem, stats

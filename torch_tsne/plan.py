@@ -11,13 +11,26 @@ from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.embedding import MODULE_OPTIONS
 from torch_tsne.initialization import Start, given_start, subsample
+from torch_tsne.inputs.anchors import check_range
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.neighbors import resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.objective import Forces, resolve_forces, warn_if_quadratic
+from torch_tsne.objective.anchors import FEW
 from torch_tsne.objective.layout import LayoutWeights, layout_weights
 from torch_tsne.optimize.anchoring import Anchors
-from torch_tsne.optimize.schedule import AFTER_SUBSAMPLE, LARGE, LINKED, TEXTBOOK, Schedule, make_schedule
+from torch_tsne.optimize.schedule import (
+    AFTER_SUBSAMPLE,
+    LARGE,
+    LINKED,
+    TEXTBOOK,
+    Schedule,
+    make_schedule,
+    with_growth_of,
+)
+
+# A warm fit's layout term must move whole clusters against their springs. At 5, a class that slides is left behind.
+WARM_LAYOUT = 10.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,8 @@ def make_plan(
     n, d = X.shape
     is_sparse = X.is_sparse and params.pca_components is None
     searched = n, min(d, params.pca_components or d)
-    is_placed = anchors is not None and (anchors.is_update or not anchors.is_mostly_free)
+    # A given init has no use beside a complete set of anchors, and does not fit an update's samples.
+    is_placed = anchors is not None and (anchors.kind == "update" or not anchors.places.isnan().any())
     plan = _plan(replace(params, init="pca") if is_placed else params, searched, is_sparse, context)
     plan = replace(plan, targets=targets, target_weight=params.target_weight)
     feasible_perplexities(params.perplexity, n)
@@ -58,10 +72,8 @@ def make_plan(
     is_quick = bool(params.metric.builtin) and not is_sparse
     is_default = plan.start.method == "scaled" and params.early_exaggeration_iter == "auto"
     has_subsample = n > LARGE and is_quick and is_default
-    if anchors is not None:  # they do a subsample's work
-        resumed = make_schedule(params, n, AFTER_SUBSAMPLE) if has_subsample else None
-        start = Start("random", params.n_components) if anchors.is_update else plan.start
-        return replace(plan, start=start, repairs_start=False, anchors=replace(anchors, resumed=resumed))
+    if anchors is not None:
+        return _with_anchors(plan, anchors, has_subsample)
     if not has_subsample:
         return plan
     unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
@@ -72,6 +84,17 @@ def make_plan(
         subsample=replace(small, schedule=replace(slow, steps=slow.expansion)),
         schedule=make_schedule(params, n, AFTER_SUBSAMPLE),
     )
+
+
+def _with_anchors(plan: Plan, anchors: Anchors, is_large: bool) -> Plan:
+    """Anchors do a subsample's work, and a large embedding must grow as it would after one."""
+    if anchors.kind == "given":
+        check_range(anchors.places, holds_size=anchors.weight > 1)
+    schedule = with_growth_of(AFTER_SUBSAMPLE, plan.schedule) if is_large else plan.schedule
+    if plan.layout is not None and anchors.kind == "warm":
+        boost = 1 + WARM_LAYOUT * min(1.0, anchors.weight) * min(1.0, len(anchors.places) / FEW)
+        anchors = replace(anchors, layout=replace(plan.layout, late=boost * plan.layout.late))
+    return replace(plan, schedule=schedule, repairs_start=False, anchors=anchors)
 
 
 def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: Context) -> Plan:

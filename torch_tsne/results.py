@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torch_tsne import legacy
 
 
@@ -65,3 +67,12 @@ class Report:
         vars(self).update(
             {"affinity_recall": legacy.unmeasured_affinity_recall(state["neighbor_recall"]), **state}
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """How well an earlier embedding suited its features. A warm start measures what has changed against it."""
+
+    mismatch: Tensor  # (n, 1), after the last full descent
+    errors: float  # of the layout, after the last fit that did not hold an earlier embedding
+    change: float = 0.0  # of the mismatch since then, where 1 calls for the next full descent

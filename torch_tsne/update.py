@@ -37,6 +37,6 @@ def update(
     params = replace(params, metric=index.metric, pca_components=None)
     if targets is not None:
         targets = (index.guide.targets if index.guide else Targets.unlabelled(len(y))).followed_by(targets)
-    plan = make_plan(params, rows, context, Anchors(places, params.anchor_weight, is_update=True), targets)
+    plan = make_plan(params, rows, context, Anchors(places, params.anchor_weight, "update"), targets)
     check_memory(rows, plan, context)
     return fit(grown, plan, context, callbacks)

@@ -153,10 +153,10 @@ def test_twenty_refits_do_not_drift_in_size_or_quality():
 
 
 def test_following_a_network_epoch_by_epoch_ends_near_a_cold_fits_quality():
-    """Slight changes that add up to a large one lag a little: docs/lasting-maps.md says by how much."""
+    """Slight changes take short runs, until they have added up to a large one."""
     model = tsne()
     steps = [model.fit(features).n_iter_ for features in features_by_epoch()]
-    assert max(steps[-8:]) <= steps[0] / 3
+    assert np.median(steps[-8:]) <= steps[0] / 3 < max(steps[-8:]) < steps[0]
     assert model.kl_divergence_ < cold("epoch 20").kl_divergence_ + 0.015
 
 
@@ -256,14 +256,14 @@ def partly(Y, every):
 
 
 @pytest.mark.parametrize("dimensions", [1, 2, 3, 5])
-@pytest.mark.parametrize("leeway", [0.0, np.inf], ids=["a fixed size", "any size"])
-def test_both_gradients_of_the_springs_agree_and_are_the_slope_of_their_value(dimensions, leeway, device):
+def test_both_gradients_of_the_springs_agree_and_are_the_slope_of_their_value(dimensions, device):
     free = problem_of(PIXELS[:80], perplexity=5, dtype="float64", n_components=dimensions, device=device)[
         0
     ].objective
     y, places = (make_map(80, dimensions, 20, seed).double().to(device) for seed in (0, 1))
     holds = (torch.arange(80, device=device)[:, None] % 3).double()
-    held = replace(free, terms=(Springs(places + y, holds, leeway),))
+    held = replace(free, terms=(Springs(places + y, holds, 1.0),))
+    free = replace(free, terms=())
     held.adapt(y, moving=False)
     analytic, autograd = (
         getattr(held, kind)(y, 3.0).gradient - free.analytic(y, 3.0).gradient

@@ -21,7 +21,9 @@ def test_inertia_slows_each_point_in_proportion_and_leaves_its_gradient(device, 
     y = torch.nn.Parameter(torch.zeros(3, 2, device=device))
     inertia = torch.tensor([[1.0], [2.0], [8.0]], device=device)
     y.grad = torch.ones_like(y)
-    MomentumWithGains(y, select_kernels(backend, device, 1), inertia).step(0.05, 0.5)
+    optimizer = MomentumWithGains(y, select_kernels(backend, device, 1))
+    optimizer.mobility /= inertia
+    optimizer.step(0.05, 0.5)
     assert y[0, 0] < 0
     assert_close(y.detach() * inertia, y.detach()[0].expand(3, 2))
     assert_close(y.grad, torch.ones_like(y))

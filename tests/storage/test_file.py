@@ -361,7 +361,7 @@ def test_the_layout_does_not_change_without_a_new_version(version_1, path):
     old["parameters"]["anchor_weight"], old["fitted"]["reference"]["radii"] = "auto", torch.zeros(48).double()
     old["parameters"]["global_weight"] = old["fitted"]["report"]["affinity_recall"] = 0.0
     old["parameters"].update(target_weight=0, density_weight=0, target_type="auto")
-    old["fitted"]["columns"] = []
+    old["fitted"].update(columns=[], baseline={"mismatch": torch.zeros(48, 1), "errors": 0.0, "change": 0.0})
     old["fitted"]["was_stopped"], old["fitted"]["reference"]["guide"] = False, None
     old["fitted"]["reference"].update(
         groups=None, residuals=torch.zeros(48).double() if model.pca_components else None

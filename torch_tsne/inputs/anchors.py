@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_tsne.core.context import Context
 from torch_tsne.inputs.validation import as_matrix
 
-MAX_COORDINATE = 1e12  # squared distances must fit float32 with room to spare
+MAX_COORDINATE = 1e12  # squared distances must fit float32
+RESOLUTION = 0.1  # neighbours in an embedding are some five times as far apart
 
 
 def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Context) -> Tensor:
@@ -25,8 +27,15 @@ def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Conte
             f"Row {int(partial[0])} of anchors is partly NaN. Give all of a sample's coordinates, or only NaN to "
             "leave it free."
         )
-    if len(places) and (largest := float(places.nan_to_num().abs().max())) > MAX_COORDINATE:
-        raise ValueError(
-            f"anchors has a coordinate of {largest:.3g}, and the limit is {MAX_COORDINATE:g}. Scale them down."
-        )
     return places
+
+
+def check_range(places: Tensor, holds_size: bool) -> None:
+    """Refuse anchors among which floats lie too far apart to tell neighbours, or whose squares would overflow."""
+    given = places[~places[:, 0].isnan()]
+    reached = (given if holds_size else given.mean(dim=0)).abs().max()
+    if reached > RESOLUTION / torch.finfo(places.dtype).eps or given.abs().max() > MAX_COORDINATE:
+        raise ValueError(
+            f"anchors has a coordinate of {float(given.abs().max()):.3g}, which is too far out for an embedding in "
+            f"{places.dtype}. Scale them down, or subtract their mean."
+        )

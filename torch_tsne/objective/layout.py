@@ -137,6 +137,11 @@ class Layout(Term):
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
         gradient.add_(self.gradient, alpha=min(self.weights.at(exaggeration), torch.finfo(y.dtype).max))
 
+    def worst_errors(self, y: Tensor) -> Tensor:
+        """Return the mean fourth power of how much too far apart the groups are, in standard deviations."""
+        _, _, centred, variance, _ = self._moments(self._means(y))
+        return (self.shares * (centred / variance.sqrt() - self.targets).clamp(min=0) ** 4).sum()
+
     def _means(self, y: Tensor) -> Tensor:
         return add_rows(y.new_zeros(len(self.sizes) + 1, y.shape[1]), self.labels, y)[1:] / self.sizes
 

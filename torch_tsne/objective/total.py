@@ -16,14 +16,9 @@ from torch_tsne.objective.repulsion import Repelled, Repulsion
 class Term:
     """A further part of the loss, which every rank computes whole. This one adds nothing."""
 
-    is_rigid = False  # whether the embedding must not be shifted or scaled as a whole
-
     def inertia(self, y: Tensor) -> Tensor:
-        """Return by how much the term's stiffness must slow each point from this start on. Infinity stops one."""
+        """Return by how much the term's stiffness must slow each point until the next `adapt`. Infinity stops one."""
         return y.new_zeros(())
-
-    def recentre(self, y: Tensor) -> None:
-        """Shift the finished embedding, in place, to where the term wants it."""
 
     def adapt(self, y: Tensor) -> None:
         """Follow the embedding as a whole. Between two calls, the term is a fixed function of y."""
@@ -62,10 +57,6 @@ class Objective:
         adapted = replace(self, repulsion=repulsion)
         adapted.adapt(y, moving=False)
         return adapted
-
-    @property
-    def is_rigid(self) -> bool:
-        return any(term.is_rigid for term in self.terms)
 
     def adapt(self, y: Tensor, moving: bool, rescaled: float = 1.0) -> None:
         """Adapt to the embedding's size. This is the only call that reads from the device."""

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torch_tsne.core.context import Context
 from torch_tsne.objective import Objective
+from torch_tsne.objective.anchors import Frame
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.optimizer import MomentumWithGains
 from torch_tsne.optimize.rescale import recentre, rescaling_factor, undo_collapse
 from torch_tsne.optimize.schedule import RESCALE_EVERY, Schedule
 from torch_tsne.optimize.stopping import CHECK_EVERY, EarlyStopping, finite_kl, measure_kl
+from torch_tsne.results import Baseline
 from torch_tsne.utils.tensors import precise_sum
 
 HUB_MASS = 2.0  # times the mean row of P; few samples of ordinary data are heavier
@@ -26,6 +29,8 @@ class Problem:
     start: Tensor
     schedule: Schedule
     gradient: str  # "analytic" or "autograd"
+    frame: Frame | None = None  # without one, the embedding ends around the origin, at a size of its own
+    baseline: Baseline | None = None  # of a warm fit, with the change up to now
     restarted: bool = False  # whether a warm fit gave up its anchors
 
 
@@ -37,34 +42,37 @@ class Descent(NamedTuple):
 
 def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descent:
     """Move the coordinates from the start down the objective."""
-    objective, schedule, plain, comm = (
-        problem.objective,
-        problem.schedule,
-        problem.kl.attraction,
-        context.comm,
-    )
+    objective, schedule, comm = problem.objective, problem.schedule, context.comm
     evaluate = objective.analytic if problem.gradient == "analytic" else objective.autograd
     coordinates = nn.Parameter(comm.broadcast(problem.start).clone())
     y, stopping = coordinates.detach(), EarlyStopping(schedule, objective.attraction.mass)
+    optimizer, plain = MomentumWithGains(coordinates, context.kernels), problem.kl.attraction
     is_watched, was_stopped = comm.any(bool(callbacks.functions)), False
     history: list[tuple[int, float]] = []
 
-    def tell_callbacks(step: int, kl: float) -> bool:
+    def tell_callbacks(step: int, kl: float | None) -> bool:
+        """They see what the fit would return if it ended here."""
+        shown = comm.broadcast(_finished(y, problem.frame))
+        kl = measure_kl(problem.kl, shown, step) if kl is None else kl
         with comm.shared_errors():
-            wants_stop = callbacks.wants_stop(step, kl, y)
+            wants_stop = callbacks.wants_stop(step, kl, shown)
         return comm.any(wants_stop)
 
     with context.stage("descent", schedule.steps, "it") as bar:
-        optimizer = MomentumWithGains(coordinates, context.kernels, _inertia(y, objective, schedule))
         for step in range(schedule.steps):
-            _move_as_a_whole(coordinates, objective, schedule, step, context)
+            # Only these iterations read from the device. The checks fall on them too.
+            if step % RESCALE_EVERY == 0:
+                objective.adapt(
+                    y, moving=True, rescaled=_move_as_a_whole(coordinates, problem, step, context)
+                )
+                torch.reciprocal(_inertia(y, objective, schedule).expand_as(y), out=optimizer.mobility)
             checks, calls = stopping.is_due(step), is_watched and callbacks.is_due(step)
             found = evaluate(y, schedule.exaggeration(step), stopping.needs_value(step))
             coordinates.grad = found.gradient
             if checks or calls:
                 kl = finite_kl(plain.divergence(plain.energy(y), found.repelled).detach(), y, step)
                 bar.set_postfix(KL=f"{kl:.4f}", refresh=False)
-                was_stopped = calls and tell_callbacks(step, kl)
+                was_stopped = calls and tell_callbacks(step, None if problem.frame else kl)
                 if was_stopped or (checks and comm.any(stopping.wants_stop(step, found))):
                     break
                 history += [(step, kl)] * checks
@@ -72,16 +80,17 @@ def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descen
             bar.update()
         else:
             step, calls = schedule.steps, False
-            if not objective.is_rigid:
-                recentre(y)
-            for term in objective.terms:
-                term.recentre(y)
-        y.copy_(comm.broadcast(y))
-        kl = measure_kl(problem.kl, y, step)
+        result = comm.broadcast(_finished(y, problem.frame))
+        kl = measure_kl(problem.kl, result, step)
         if is_watched and not calls and callbacks.is_due(step):
             tell_callbacks(step, kl)
         bar.set_postfix(KL=f"{kl:.4f}")
-    return Descent(y, [*history, (step, kl)], was_stopped)
+    return Descent(result, [*history, (step, kl)], was_stopped)
+
+
+def _finished(y: Tensor, frame: Frame | None) -> Tensor:
+    """Return a copy of y at its final centre and size."""
+    return frame.placed(y) if frame else recentre(y.clone())
 
 
 def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
@@ -94,16 +103,9 @@ def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
     return sum((term.inertia(y) for term in objective.terms), own)
 
 
-def _move_as_a_whole(
-    coordinates: Tensor, objective: Objective, schedule: Schedule, step: int, context: Context
-) -> None:
-    """Make the moves of the whole embedding that are due before an iteration, and let the objective adapt."""
-    y, gradient = coordinates.detach(), coordinates.grad
-    # Only these iterations read from the device. The checks fall on them too.
-    if step % RESCALE_EVERY:
-        return
-    if objective.is_rigid:
-        return objective.adapt(y, moving=True)
+def _move_as_a_whole(coordinates: Tensor, problem: Problem, step: int, context: Context) -> float:
+    """Make the moves of the whole embedding that are due before an iteration. Return the factor that rescaled it."""
+    y, gradient, schedule = coordinates.detach(), coordinates.grad, problem.schedule
     expands = schedule.expansion <= step < schedule.expansion + RESCALE_EVERY
     if step > 0 and (step % CHECK_EVERY == 0 or expands):
         recentre(y)
@@ -114,5 +116,8 @@ def _move_as_a_whole(
     if step > schedule.expansion and schedule.rescale_rate and gradient is not None:
         slope = float(context.comm.broadcast(precise_sum(y * gradient)))
         factor = rescaling_factor(slope, schedule.rescale_rate, schedule.rescale_limits)
-        y *= factor
-    objective.adapt(y, moving=True, rescaled=factor)
+    if problem.frame:
+        progress = step / schedule.early_steps if step < schedule.early_steps else 1.0
+        factor *= problem.frame.factor(context.comm.broadcast(factor * y), progress)
+    y *= factor
+    return factor

@@ -10,16 +10,16 @@ class MomentumWithGains:
     """Moves (n, d) coordinates along their `.grad`, in one fused kernel.
 
     Each coordinate's gain grows while its gradient keeps its sign, and shrinks when it turns. No point moves
-    farther than `MAX_STEP` at once. `inertia`, of shape (n, 1), divides the gradient.
+    farther than `MAX_STEP` at once. `mobility` multiplies the gradient.
 
     It is no `torch.optim.Optimizer`: that class imports torch's compiler, which takes seconds, and calls the
     global hooks that are meant for the caller's own optimisers.
     """
 
-    def __init__(self, coordinates: Tensor, kernels: Kernels, inertia: Tensor | None = None) -> None:
+    def __init__(self, coordinates: Tensor, kernels: Kernels) -> None:
         self.coordinates, self.kernels = coordinates, kernels
         self.velocity, self.gains = torch.zeros_like(coordinates), torch.ones_like(coordinates)
-        self.mobility = self.gains / (1 if inertia is None else inertia)
+        self.mobility = torch.ones_like(coordinates)
 
     def step(self, rate: float, momentum: float) -> None:
         """Take one step."""

@@ -87,6 +87,8 @@ AFTER_SUBSAMPLE = replace(
     rescale_limits=(0.0, 0.13),
     total_growth=3.0,
 )
+# From anchors, clusters have gathered already. The shares of a cold fit's iterations are for no effort and for full.
+RESUMED_SHARES, RESUMED_EARLY_SHARE, RESUMED_EXAGGERATION = (0.24, 0.68), 0.6, 5.0
 LARGE = 100_000
 MOST_EARLY_STEPS = 250
 # A fixed rate suits only one phase and one size, and the gains take long to make up for it. This is scikit-learn's
@@ -248,4 +250,25 @@ def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
         rescale_rate=_rescale_rate(recipe, params) if automatic else 0.0,
         patience=params.n_iter_without_progress,
         min_gradient=params.min_grad_norm,
+    )
+
+
+def with_growth_of(recipe: Recipe, schedule: Schedule) -> Schedule:
+    """Return the schedule, rescaling the embedding as another recipe does."""
+    own = replace(schedule.recipe, rescale_limits=recipe.rescale_limits, total_growth=recipe.total_growth)
+    return replace(
+        schedule, recipe=own, rescale_rate=schedule.rescale_rate * recipe.rescale_rate / own.rescale_rate
+    )
+
+
+def resumed(cold: Schedule, effort: float, agreement: float) -> Schedule:
+    """Return the schedule of a descent from anchors. Effort lengthens it, and agreement raises its exaggeration."""
+    (least, most), late = RESUMED_SHARES, cold.exaggerations[1]
+    steps = max(1, int(cold.steps * (least + (most - least) * effort)))
+    return replace(
+        cold,
+        recipe=replace(cold.recipe, easing_share=1.0, expansion_share=0.2, boost_steps=20),
+        steps=steps,
+        early_steps=min(cold.early_steps, int(RESUMED_EARLY_SHARE * steps)),
+        exaggerations=(RESUMED_EXAGGERATION**agreement * late, late),
     )

@@ -25,7 +25,7 @@ from torch_tsne.neighbors.index import Index, Neighborhoods
 from torch_tsne.neighbors.reweighting import LabelReweighting
 from torch_tsne.neighbors.ridge import RidgeModel
 from torch_tsne.pca import Projection
-from torch_tsne.results import Report
+from torch_tsne.results import Baseline, Report
 from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import require
@@ -44,6 +44,7 @@ PACKED = (
     "_index",
     "_columns",
     "_was_stopped",
+    "_baseline",
 )
 Packed = dict[str, Any]
 
@@ -196,6 +197,7 @@ def pack(estimator: Any, rows: Packed | None = None) -> Packed:
                 **{name: getattr(module, name) for name in _MODULE},
             },
             "was_stopped": estimator._was_stopped,
+            "baseline": estimator._baseline and dict(vars(estimator._baseline)),
             "affinities": _pack_affinities(estimator.affinities_),
             "reference": _pack_index(estimator._index, rows),
             "report": {name: getattr(estimator.report_, name) for name in _REPORT},
@@ -228,6 +230,7 @@ def unpack(packed: Packed) -> dict[str, Any]:
             "affinities_": P,
             "_was_stopped": packed.get("was_stopped", False),  # from format version 3 on
             "_columns": packed.get("columns", []),  # from format version 4 on
+            "_baseline": Baseline(**packed["baseline"]) if packed.get("baseline") else None,
             "module_": TSNEEmbedding(P, module["coordinates"], **options),
             "report_": Report(**{name: report[name] for name in _REPORT}),
             "_index": _unpack_index(packed["reference"], len(P), packed["n_features_in"], device),

@@ -211,3 +211,16 @@ def sparse_product(starts: Tensor, columns: Tensor, values: Tensor, dense: Tenso
     tile_bytes = math.prod(pieces.values.shape[1:]) * dense.shape[1] * dense.element_size()
     parts = torch.cat([dense[:0], *in_blocks(range(len(pieces.rows)), tile_bytes, dense.device, block)])
     return sum_runs(parts[: len(pieces.owners)], pieces.owners, len(starts) - 1, pieces.longest)
+
+
+def mean_of(y: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Return the mean row, with weights of shape (n, 1). The number of threads does not show in it."""
+    weights = torch.ones_like(y[:, :1]) if weights is None else weights
+    wide = widest_float(y.device)
+    sums = (weights * y).T.contiguous().sum(dim=1, dtype=wide)
+    return (sums / nonzero(weights.sum(dtype=wide))).to(y.dtype)
+
+
+def radius_of(y: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Return the root of the mean squared distance from the mean."""
+    return mean_of((y - mean_of(y, weights)).square(), weights).sum().sqrt()
