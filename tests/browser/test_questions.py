@@ -167,3 +167,11 @@ def test_a_timelines_answers_follow_its_classes_under_other_names_but_not_other_
     )
     page = Reader(visit(timeline.write_html(path, labels=np.arange(200) % 3).path))
     assert (page.texts("#gaps .name"), page.texts("#changes button")) == ([], [])
+
+
+def test_a_class_that_is_forgotten_is_listed_though_its_features_stay(explore):
+    columns = [{"prediction": NAMES}, {"prediction": np.where(LEFT & (X[:, 1] > 0.25), "far", NAMES)}]
+    page = explore([Y, Y], NAMES, columns=columns, features=[X, X + 1])
+    assert page.texts("#changes button")[0] == f"left accuracy100% → {(X[LEFT, 1] <= 0.25).mean():.0%}"
+    page.click("#changes button >> nth=0")
+    assert page.counts() == {"left": str(LEFT.sum())}

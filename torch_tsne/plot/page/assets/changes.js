@@ -1,15 +1,43 @@
 // What changed in the features from step to step: marks above the slider, and each step's list below it.
-// The changes are those of `inspection.changes`.
+// The changes are those of `inspection.changes`, and those of a classifier's accuracy, which features may not show.
 
+const LISTED_ACCURACIES = 3;
+const LEAST_ACCURACY_CHANGE = 0.2;
+const FEWEST_PREDICTED = 20; // samples of a class, below which its accuracy jumps by chance
 const RESTARTED = "The map was laid out afresh\nat this step, so all dots moved.";
 
 const frameName = (frame) => data.frames[frame].name || `${frame + 1} of ${data.frames.length}`;
 const movingField = fields.find((field) => field.changes?.flat().length); // the labels, if they are classes
-const changesAt = (frame) => movingField?.changes[frame] ?? [];
+const predictionField = labelField && data.fields.find(({ name, names }) => name === "prediction" && names);
+
+/** Return each label's share of right predictions, which is NaN for a small class. */
+function accuracies(frame) {
+  const [right, all] = [0, 1].map(() => new Float64Array(labelField.names.length + 1));
+  valuesOf(predictionField, frame).forEach((predicted, sample) => {
+    const label = labelOf(sample);
+    if (!label || !predicted) return;
+    all[label]++;
+    right[label] += className(predictionField, predicted) === className(labelField, label);
+  });
+  return right.map((count, code) => (all[code] < FEWEST_PREDICTED ? NaN : count / all[code]));
+}
+
+const shares = predictionField ? data.frames.map((_, frame) => accuracies(frame)) : [];
+const amountOf = ({ before, after }) => Math.abs(after - before);
+
+/** Return a step's changes: the largest of accuracy, and then those of the features. */
+function changesAt(frame) {
+  const ofAccuracy = Array.from(shares[frame - 1] ?? [], (before, code) => {
+    return { field: labelField, a: code, b: code, before, after: shares[frame][code], isAccuracy: true };
+  });
+  const large = ofAccuracy.filter((each) => amountOf(each) >= LEAST_ACCURACY_CHANGE);
+  large.sort((a, b) => amountOf(b) - amountOf(a));
+  const ofFeatures = movingField?.changes[frame].map((each) => ({ field: movingField, ...each })) ?? [];
+  return [...large.slice(0, LISTED_ACCURACIES), ...ofFeatures];
+}
+
 const isRestart = (frame) => Boolean(data.steps[frame]?.restarted);
-const largestChanges = data.frames.map((_, frame) =>
-  Math.max(0, ...changesAt(frame).map(({ before, after }) => Math.abs(after - before))),
-);
+const largestChanges = data.frames.map((_, frame) => Math.max(0, ...changesAt(frame).map(amountOf)));
 const spreads = data.steps.map(({ spread }) => spread ?? NaN);
 
 // A change is in units of the median distance between classes. The bars have a fixed scale, since one collapse would
@@ -48,17 +76,22 @@ function spreadChart(frame) {
   return whole;
 }
 
+/** Return the word for a change, its figures, and what they measure. */
+function wording({ a, b, before, after, isAccuracy }) {
+  if (isAccuracy) return ["accuracy", [before, after].map(percent), "The share of it that is predicted right."];
+  const [less, more, measure] = a === b ? ["tighter", "wider", "Its spread"] : ["closer", "farther", "Their distance"];
+  const meaning = `${measure} in the features, where 1 is the median distance between classes.`;
+  return [after < before ? less : more, [before.toFixed(2), after.toFixed(2)], meaning];
+}
+
 function changeButton(pane, moved) {
-  const { a, b, before, after } = moved;
-  const word = a === b ? (after < before ? "tighter" : "wider") : after < before ? "closer" : "farther";
-  const name = element("span", "", ...pairName(movingField, moved), ` ${word}`);
-  const figures = element("span", "figures", `${before.toFixed(2)} → ${after.toFixed(2)}`);
-  const button = element("button", "", element("span", "lines", name, figures));
-  const measure = a === b ? "Its own spread" : "Their distance";
-  button.title = `${measure} in the features, where 1 is the median distance between classes. Click to select.`;
+  const [word, figures, meaning] = wording(moved);
+  const name = element("span", "", ...pairName(moved.field, moved), ` ${word}`);
+  const button = element("button", "", element("span", "lines", name, element("span", "figures", figures.join(" → "))));
+  button.title = `${meaning} Click to select.`;
   button.onclick = () => {
     pane.activate();
-    change({ selection: samplesOf(movingField, pane.frame, [a, b]) });
+    change({ selection: samplesOf(moved.field, pane.frame, [moved.a, moved.b]) });
   };
   return button;
 }
