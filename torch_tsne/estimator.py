@@ -463,7 +463,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             yield (
                 X,
                 matrix,
-                make_context(X, device, y.dtype, self.backend, self.n_jobs, random_state, self.verbose),
+                make_context(X, device, y.dtype, self.backend, None, random_state, self.verbose),
             )
 
     def __sklearn_tags__(self) -> Any:

@@ -57,12 +57,13 @@ def best_start(p: Tensor, anchors: Tensor, dof: float) -> Tensor:
 
 def _settle(y: Tensor, p: Tensor, anchors: Tensor, pushers: Tensor, mean_sum: Tensor, dof: float) -> Tensor:
     """Descend from y (d, m, 1). Dividing by the sum of the springs makes every step stable, with no rate to tune."""
-    points, k = torch.cat([anchors, pushers], dim=2), anchors.shape[2]
+    points, k, divisor = torch.cat([anchors, pushers], dim=2), anchors.shape[2], -mean_sum
     for _ in range(STEPS):
         offset = y - points
         s = offset.square().sum(dim=0)
-        strengths = torch.cat([p, -similarity.weight(s[:, k:], dof) / mean_sum], dim=1)
-        springs = similarity.slope(s, dof) * strengths
+        slope = similarity.slope(s, dof)
+        pushes = slope[:, k:] if dof == 1 else similarity.weight(s[:, k:], dof)
+        springs = slope.mul_(torch.cat([p, pushes / divisor], dim=1))
         y = y - (springs * offset).sum(dim=2, keepdim=True) / springs.abs().sum(dim=1, keepdim=True)
     return y
 
@@ -90,6 +91,7 @@ def place(
         lambda: (_nearest_points(y.clone(), count, context), _mean_weight_sum(y, dof)),
     )
 
+    @torch.inference_mode(y.device.type == "cpu")  # a few samples take as long as the operations' dispatch
     def block(start: int, stop: int) -> Tensor:
         distances = neighbors.distances[start:stop, :k]
         p = calibrate(distances, [perplexity]).p.to(y.dtype)
