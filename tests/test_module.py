@@ -227,7 +227,8 @@ numpy.save("torch.npy", torch.export.load("map.pt2").module()(torch.from_numpy(x
 
 def test_an_exported_module_runs_without_this_package_at_any_batch_size(tmp_path):
     module = with_everything().to_module().eval()
-    program = torch.export.export(module, (X_NEW[:4],), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    batch = torch.export.Dim("batch", max=10**6)  # torch 2.5 needs a bound
+    program = torch.export.export(module, (X_NEW[:4],), dynamic_shapes=({0: batch},))
     torch.export.save(program, tmp_path / "map.pt2")
     torch.onnx.export(program, (), tmp_path / "map.onnx", dynamo=True, verbose=False)
     np.save(tmp_path / "x.npy", X_NEW)

@@ -105,6 +105,8 @@ def _by_landmarks(samples: PairwiseDistances, averaging: sp.csc_array, codes: np
     count, shuffled = averaging.shape[0], np.random.default_rng(0).permutation(len(codes))
     rows = np.hstack([shuffled[codes[shuffled] == code][: 4 + LANDMARKS // count] for code in range(count)])
     graph = checked_graph(samples.matrix, True) if samples.is_graph else None
+    if graph is not None:  # this makes the indices int32, which older SciPy's dijkstra needs
+        graph = sp.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)
 
     def to_clusters(start: int, stop: int) -> np.ndarray:
         some = rows[start:stop]
