@@ -143,7 +143,7 @@ class NeighborGraph:
             lengths = some.from_rows(marks)
         if np.isinf(lengths).any():
             lengths = dijkstra(self.links[nodes][:, nodes], indices=chosen[marks[:PATH_LANDMARKS]])[:, chosen]
-        return judge_points(lengths.T, groups[chosen], weights[chosen])
+        return judge_points(lengths.T, groups[chosen], weights[chosen], may_bend)
 
 
 def _links(samples: PairwiseDistances, nearest: Any = None) -> sp.csr_array:

@@ -56,7 +56,7 @@ def explain(table: Any, selection: Any, against: Any = None, top: int | None = 1
     outside = ~inside if against is None else ~inside & read_selection(against, "against", n)
     if not outside.any():
         raise ValueError("selection holds all samples that it could be compared with. Select fewer.")
-    found = chain.from_iterable(_column_scores(*column, inside, outside) for column in columns)
+    found: Scores = chain.from_iterable(_column_scores(*column, inside, outside) for column in columns)
     if matrix is not None:
         found = _matrix_scores(matrix, feature_names(table, matrix), inside, outside)
     # Of two equally strong columns, such as a category's two values, the one that is high inside comes first.

@@ -21,7 +21,7 @@ Verdict = tuple[str, float]  # with the valley
 TOO_FEW = "too few", np.nan
 
 
-def judge_points(lengths: np.ndarray, groups: np.ndarray, weights: np.ndarray) -> Verdict:
+def judge_points(lengths: np.ndarray, groups: np.ndarray, weights: np.ndarray, may_bend: bool) -> Verdict:
     """Judge m points by their distances to some of them, (m, landmarks). Each stands for its weight in samples."""
     products = torch.from_numpy(lengths / (lengths.max() or 1)).float().square_()
     products -= products.mean(dim=0)
@@ -31,7 +31,7 @@ def judge_points(lengths: np.ndarray, groups: np.ndarray, weights: np.ndarray) -
         basis = torch.linalg.qr(products @ torch.linalg.qr(products.T @ basis).Q).Q
     axes, values, _ = torch.linalg.svd(basis.T @ products, full_matrices=False)
     points = (basis @ axes * values.sqrt()).double().numpy()
-    if (groups == NEITHER).any():
+    if (groups == NEITHER).any() and not may_bend:  # on a surface, whatever lies between is in line
         weights = weights * _are_in_line(points[:, :SEEN_COMPONENTS], groups, weights)
     return _find_valley(_discriminant(points, groups), groups, weights)
 
