@@ -170,7 +170,8 @@ class Timeline:
         if not self.embeddings:
             raise ValueError("This Timeline has no embeddings yet. Call add(model) first.")
         labels = _as_classes(self.labels) if self.predictions else self.labels
-        options = {"labels": labels, "images": self.thumbnails, "metric": self.tsne.metric} | page_options
+        options: dict[str, Any] = {"labels": labels, "images": self.thumbnails, "metric": self.tsne.metric}
+        options |= page_options
         if "features" not in options:
             options |= {
                 "features": [self._summaries[name] for name in self.embeddings],

@@ -44,7 +44,9 @@ def encode_coordinates(points: np.ndarray) -> list[dict[str, str]]:
 
 
 def _encoded(values: np.ndarray) -> Any:
-    return {"f": encode_floats, "U": np.ndarray.tolist}.get(values.dtype.kind, encode_counts)(values)
+    if values.dtype.kind == "U":
+        return values.tolist()
+    return encode_floats(values) if values.dtype.kind == "f" else encode_counts(values)
 
 
 def data_element(data: dict[str, Any]) -> str:

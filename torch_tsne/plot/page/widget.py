@@ -16,7 +16,7 @@ class Explorer(AnyWidget):
 
     _esm = (files(__package__) / "assets/widget.js").read_text(encoding="utf-8")
     _frame = traitlets.Unicode().tag(sync=True)
-    selection = traitlets.TraitType().tag(
+    selection: Any = traitlets.TraitType().tag(
         sync=True,
         to_json=lambda rows, _: rows.astype("<u4").tobytes(),
         from_json=lambda content, _: np.frombuffer(content, "<u4"),
