@@ -32,7 +32,7 @@ def _or_plain(name: str, compiled: Callable[..., Any]) -> Callable[..., Any]:
 class Backend(Kernels):
     """A subclass overrides some kernels. If one fails, `on_failure` is told why; without it, the error is raised."""
 
-    def __init__(self, on_failure: Callable[[Exception], None] | None = None) -> None:
+    def __init__(self, on_failure: Callable[[Exception], object] | None = None) -> None:
         self.on_failure, self.failed = on_failure, set[str]()
 
     def trial(self, device: torch.device) -> None:

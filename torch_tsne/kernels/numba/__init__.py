@@ -80,7 +80,7 @@ class NumbaKernels(Backend):
 
     name = "numba"
 
-    def __init__(self, threads: int, on_failure: Callable[[Exception], None] | None = None) -> None:
+    def __init__(self, threads: int, on_failure: Callable[[Exception], object] | None = None) -> None:
         super().__init__(on_failure)
         self.threads = threads
 
