@@ -39,7 +39,8 @@ def _search_share(
     index: InvertedFile, order: Tensor, places: Tensor, share: range, k: int, advance: Advance
 ) -> Nearest:
     def find(start: int, stop: int) -> Nearest:
-        distances, names = index.search(index.points.take(order[start:stop]), k, order[start:stop])
+        own = order[start:stop]
+        distances, names = index.search(index.points.take(own), k, own, may_estimate=True)
         return Nearest(distances, take_rows(places, names))
 
     return collect_among(index.points, share, k, index.row_bytes(k), find, advance)

@@ -75,7 +75,9 @@ class InvertedFile:
         by_second = self.probes[:, min(1, self.probes.shape[1] - 1)].contiguous().argsort(stable=True)
         return take_rows(by_second, take_rows(self.cells.cell, by_second).argsort(stable=True))
 
-    def search(self, queries: Tensor, k: int, own: Tensor | None = None) -> Nearest:
+    def search(
+        self, queries: Tensor, k: int, own: Tensor | None = None, may_estimate: bool = False
+    ) -> Nearest:
         """Return each query's k nearest points. With `own`, the queries are those points."""
         cells, compression, asking = self.cells, self.compression, queries
         if compression is not None:
@@ -89,7 +91,8 @@ class InvertedFile:
         near = compression.near or k
         count = min(len(self.points) - 1, max(near + 8, math.ceil(compression.surplus * near)))
         rough = cells.completed(cells.scan(asking, probes, max(k, count), own), asking, own)
-        return Nearest(*(part[:, :k] for part in _partly_measured(queries, self.points, rough, count)))
+        found = _partly_measured(queries, self.points, rough, count if may_estimate else max(k, count))
+        return Nearest(*(part[:, :k] for part in found))
 
     def row_bytes(self, k: int) -> int:
         """Return what blocks of queries are to be sized by."""
