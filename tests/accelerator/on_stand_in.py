@@ -256,7 +256,8 @@ def as_on_cuda(log, interpreter, monkeypatch):
 
     monkeypatch.setattr(interpreter.InterpretedFunction, "run", on_device)
     monkeypatch.setattr("torch_tsne.kernels.Kernels", TritonKernels)
-    monkeypatch.setattr(attraction, "PIECE", 8)  # these short rows then have several pieces, as real ones do
+    # These short rows then have several pieces, as real ones do.
+    monkeypatch.setattr(attraction, "PIECE", attraction.tl.constexpr(8))
 
 
 @pytest.mark.parametrize(
