@@ -1,4 +1,4 @@
-"""Dense samples as points on the device, among which a builtin metric ranks as a norm does."""
+"""Dense samples as points on the device, among which a builtin metric sorts as a norm does."""
 
 import math
 from dataclasses import replace
@@ -57,7 +57,7 @@ def _search_dtype(matrix: Matrix, scaling: Scaling, context: Context) -> torch.d
 
 
 class PointSpace:
-    """Dense rows as points on the device, among which a builtin metric ranks as a norm does.
+    """Dense rows as points on the device, among which a builtin metric sorts as a norm does.
 
     They may be the caller's own memory, and are never written. With `budget`, they are read in shards of so many bytes.
     """

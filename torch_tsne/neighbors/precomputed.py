@@ -58,14 +58,14 @@ def placeable(found: Nearest) -> Nearest:
 def _nearest_in_graph(
     graph: sp.csr_array, rows: range, k: int, are_own: bool, like: torch.Tensor, advance: Advance
 ) -> Nearest:
-    """Rows of about the same length are padded and ranked together, so that a hub costs only its own entries."""
+    """Rows of about the same length are padded and sorted together, so that a hub costs only its own entries."""
     lengths, n, device = np.diff(graph.indptr), graph.shape[1], like.device
     k = min(k, max(1, int(lengths.max())))
     found = Nearest(like.new_full((len(rows), k), torch.inf), like.new_zeros(len(rows), k, dtype=torch.int32))
     values = torch.from_numpy(graph.data.clip(min=0)).to(like.dtype).to(device)
     columns = torch.from_numpy(graph.indices.astype(np.int32)).to(device)
 
-    def rank(group: np.ndarray) -> None:
+    def select(group: np.ndarray) -> None:
         width = int(lengths[group].max(initial=k))
 
         def block(start: int, stop: int) -> None:
@@ -88,6 +88,6 @@ def _nearest_in_graph(
 
     bit_lengths = np.frexp(lengths[rows.start : rows.stop])[1]
     for bits in np.unique(bit_lengths[bit_lengths > 0]):
-        rank(rows.start + np.flatnonzero(bit_lengths == bits))
+        select(rows.start + np.flatnonzero(bit_lengths == bits))
     advance(int((bit_lengths == 0).sum()))
     return found

@@ -2,7 +2,7 @@
 
 Left to `topk`, ties go by position, and all samples that are equally far from everything pick the same neighbours.
 Here the order depends on a key for the sample and on the candidate's index, so it is the same in any block, batch or
-rank. A fitted sample's key comes from its index, so that duplicates differ. A new sample's comes from its values.
+process. A fitted sample's key comes from its index, so that duplicates differ. A new sample's comes from its values.
 
 Any pattern in the choice would show in the embedding: samples that each took the next few would be drawn as a ring.
 """
