@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 from sklearn.datasets import load_digits
 from sklearn.exceptions import NotFittedError
@@ -31,6 +32,11 @@ def tsne(**parameters):
 @cache
 def fitted():
     return tsne(perplexity=10).fit(X[:100])
+
+
+@cache
+def first_digits():
+    return tsne().fit(PIXELS[:500])
 
 
 def drift(before, after):
@@ -139,3 +145,30 @@ def test_where_it_cannot_work_it_says_why():
     table = pd.DataFrame(X, columns=list("abcdefghij"))
     with pytest.raises(ValueError, match="feature names"):
         tsne(max_iter=1).fit(table).update(table[table.columns[::-1]])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of novel samples
+@pytest.mark.parametrize("count", [12, 40, 200])
+def test_a_new_class_far_from_all_stays_together_at_any_size(count):
+    Y = copy.copy(first_digits()).update(16 - PIXELS[-count:]).embedding_
+    assert (cKDTree(Y).query(Y[500:], 11)[1][:, 1:] >= 500).mean() > 0.9
+
+
+def test_a_class_that_arrives_a_few_at_a_time_makes_one_island():
+    threes, others = PIXELS[DIGITS == 3], PIXELS[DIGITS != 3]
+    model, is_three = tsne().fit(others[:400]), np.zeros(400, dtype=bool)
+    for day in range(16):
+        model.update(np.r_[others[400 + 25 * day :][:25], threes[5 * day :][:5]])
+        is_three = np.r_[is_three, np.arange(30) >= 25]
+    near = cKDTree(model.embedding_).query(model.embedding_[is_three], 9)[1]
+    links = (near[:, :, None] == np.flatnonzero(is_three)).any(axis=1)
+    assert np.bincount(connected_components(links, directed=False)[1]).max() > 0.9 * is_three.sum()
+
+
+def test_a_map_that_is_updated_often_keeps_its_size():
+    model = tsne().fit(PIXELS[:300])
+    before = model.embedding_
+    for batch in np.split(PIXELS[300:], 25):
+        model.update(batch)
+    assert drift(before, model.embedding_) < 0.2
+    assert model.embedding_[:300].std() < 1.1 * before.std()
