@@ -113,6 +113,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
         The type of the affinities and of the embedding.
     warm_start : bool, default=False
         Anchor each further fit of the same samples to the last embedding, so that only what has changed moves.
+        If that no longer suits the features, the fit begins afresh, and `report_.restarted` says so.
     anchor_weight : float or "auto", default="auto"
         How firmly anchors hold, also those of `warm_start` and `update`. "auto" is 1, which keeps their arrangement
         as far as the neighbours allow, at the embedding's own size. 0 only starts there. Larger values hold their

@@ -21,16 +21,16 @@ from torch_tsne.objective.layout import LayoutWeights, layout_weights
 from torch_tsne.optimize.anchoring import Anchors
 from torch_tsne.optimize.schedule import (
     AFTER_SUBSAMPLE,
+    GROWING,
     LARGE,
     LINKED,
     TEXTBOOK,
     Schedule,
     make_schedule,
-    with_growth_of,
 )
 
 # A warm fit's layout term must move whole clusters against their springs. At 5, a class that slides is left behind.
-WARM_LAYOUT = 10.0
+WARM_LAYOUT = 12.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,9 @@ def make_plan(
     is_default = plan.start.method == "scaled" and params.early_exaggeration_iter == "auto"
     has_subsample = n > LARGE and is_quick and is_default
     if anchors is not None:
-        return _with_anchors(plan, anchors, has_subsample)
+        return _with_anchors(
+            plan, anchors, make_schedule(params, n, GROWING) if has_subsample else plan.schedule
+        )
     if not has_subsample:
         return plan
     unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
@@ -86,14 +88,12 @@ def make_plan(
     )
 
 
-def _with_anchors(plan: Plan, anchors: Anchors, is_large: bool) -> Plan:
-    """Anchors do a subsample's work, and a large embedding must grow as it would after one."""
+def _with_anchors(plan: Plan, anchors: Anchors, schedule: Schedule) -> Plan:
     if anchors.kind == "given":
         check_range(anchors.places, holds_size=anchors.weight > 1)
-    schedule = with_growth_of(AFTER_SUBSAMPLE, plan.schedule) if is_large else plan.schedule
-    if plan.layout is not None and anchors.kind == "warm":
-        boost = 1 + WARM_LAYOUT * min(1.0, anchors.weight) * min(1.0, len(anchors.places) / FEW)
-        anchors = replace(anchors, layout=replace(plan.layout, late=boost * plan.layout.late))
+    if anchors.kind == "warm":  # the springs, too, are weaker on few samples
+        strength = min(1.0, anchors.weight) * min(1.0, len(anchors.places) / FEW)
+        anchors = replace(anchors, layout_boost=WARM_LAYOUT * strength)
     return replace(plan, schedule=schedule, repairs_start=False, anchors=anchors)
 
 

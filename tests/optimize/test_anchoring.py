@@ -262,7 +262,7 @@ def test_both_gradients_of_the_springs_agree_and_are_the_slope_of_their_value(di
     ].objective
     y, places = (make_map(80, dimensions, 20, seed).double().to(device) for seed in (0, 1))
     holds = (torch.arange(80, device=device)[:, None] % 3).double()
-    held = replace(free, terms=(Springs(places + y, holds, 1.0),))
+    held = replace(free, terms=(Springs(places + y, holds),))
     free = replace(free, terms=())
     held.adapt(y, moving=False)
     analytic, autograd = (

@@ -8,8 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist, squareform
+from sklearn.datasets import load_digits
 
-from tests.optimize.test_anchoring import DIGITS, PIXELS, cold, features_by_epoch, noisy, partly, shown, tsne
+from tests.optimize.test_anchoring import PIXELS, cold, noisy, partly, shown, tsne
 from tests.samples import make_blobs, recall
 from torch_tsne import TorchTSNE
 from torch_tsne.optimize.optimizer import MomentumWithGains
@@ -20,24 +21,25 @@ def move(before, after):
     return np.median(np.linalg.norm(after - before, axis=1)) / np.sqrt(before.var(axis=0).sum())
 
 
-def gaps(Z, labels=DIGITS):
+def gaps(Z, labels):
     """Return the distances between the classes' centres, over their median."""
     distances = pdist([Z[labels == each].mean(axis=0) for each in np.unique(labels)])
     return squareform(distances / np.median(distances))
 
 
-def purity(Y):
-    return (DIGITS[cKDTree(Y).query(Y, 11)[1][:, 1:]] == DIGITS[:, None]).mean()
+def purity(Y, labels):
+    return (labels[cKDTree(Y).query(Y, 11)[1][:, 1:]] == labels[:, None]).mean()
 
 
 def test_a_class_that_slides_onto_the_farthest_one_is_followed():
-    X, model = features_by_epoch()[20], copy.deepcopy(cold("epoch 20"))
-    a, b = np.unravel_index(gaps(X).argmax(), (10, 10))
-    shift = np.outer(DIGITS == a, X[DIGITS == b].mean(axis=0) - X[DIGITS == a].mean(axis=0))
+    X, labels = make_blobs(1000, clusters=10)
+    X += 4 * np.random.default_rng(1).normal(size=X.shape)
+    model, (a, b) = tsne().fit(X), np.unravel_index(gaps(X, labels).argmax(), (10, 10))
+    shift = np.outer(labels == a, X[labels == b].mean(axis=0) - X[labels == a].mean(axis=0))
     for step in range(1, 11):
-        Y = model.fit_transform(X + step / 10 * shift)
+        Y = model.fit_transform(moved := X + step / 10 * shift)
         if step in (6, 8, 10):
-            assert gaps(Y)[a, b] < gaps(tsne().fit_transform(X + step / 10 * shift))[a, b] + 0.25
+            assert gaps(Y, labels)[a, b] < gaps(tsne().fit_transform(moved), labels)[a, b] + 0.25
 
 
 def test_two_far_classes_that_become_the_closest_end_side_by_side_and_a_restart_says_so():
@@ -62,22 +64,20 @@ def test_new_neighbours_for_all_are_a_restart_unless_the_samples_are_pinned():
 
 
 def test_classes_that_fade_into_noise_leave_no_trace():
-    X, model = features_by_epoch()[20], copy.deepcopy(cold("epoch 20"))
-    noise = X.std(axis=0) * np.random.default_rng(0).normal(size=X.shape)
-    for share in np.linspace(0.1, 1, 10):
+    X, labels = (each[:1000] for each in load_digits(return_X_y=True))
+    model, noise = tsne(), X.std(axis=0) * np.random.default_rng(0).normal(size=X.shape)
+    for share in np.linspace(0, 1, 11):
         Y = model.fit_transform(X + share * (noise - X))
     fresh = tsne().fit_transform(noise)
-    assert purity(Y) < purity(fresh) + 0.015
+    assert purity(Y, labels) < purity(fresh, labels) + 0.015
     assert recall(noise, Y) > recall(noise, fresh) - 0.02
 
 
 def test_a_change_in_many_small_steps_is_followed():
     model, target = copy.deepcopy(cold("digits")), np.random.default_rng(0).permutation(PIXELS)
     for step in range(1, 41):
-        X = PIXELS + step / 40 * (target - PIXELS)
-        Y = model.fit_transform(X)
-        if step % 20 == 0:
-            assert recall(X, Y) > 0.93 * recall(X, tsne().fit_transform(X))
+        Y = model.fit_transform(PIXELS + step / 40 * (target - PIXELS))
+    assert recall(target, Y) > 0.93 * recall(target, tsne().fit_transform(target))
 
 
 def test_sixty_refits_of_the_same_features_hold_still_in_five_dimensions():

@@ -33,9 +33,12 @@ def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Conte
 def check_range(places: Tensor, holds_size: bool) -> None:
     """Refuse anchors among which floats lie too far apart to tell neighbours, or whose squares would overflow."""
     given = places[~places[:, 0].isnan()]
-    reached = (given if holds_size else given.mean(dim=0)).abs().max()
-    if reached > RESOLUTION / torch.finfo(places.dtype).eps or given.abs().max() > MAX_COORDINATE:
+    largest, centre = float(given.abs().max()), float(given.mean(dim=0).abs().max())
+    if (
+        largest > MAX_COORDINATE
+        or (largest if holds_size else centre) * torch.finfo(given.dtype).eps > RESOLUTION
+    ):
         raise ValueError(
-            f"anchors has a coordinate of {float(given.abs().max()):.3g}, which is too far out for an embedding in "
+            f"anchors has a coordinate of {largest:.3g}, which is too far out for an embedding in "
             f"{places.dtype}. Scale them down, or subtract their mean."
         )

@@ -23,35 +23,32 @@ class Springs(Term):
 
     The shift c and the scale s make it least, so it holds only the arrangement. r is the share of y that the anchors do
     not explain: without it, the springs would squeeze the embedding. `weights`, shape (n, 1), is 1 for an ordinary
-    anchor, 0 for a free sample and infinite for a pinned one. `boost` is that of the late learning rate.
+    anchor, 0 for a free sample and infinite for a pinned one.
     """
 
-    def __init__(self, places: Tensor, weights: Tensor, boost: float) -> None:
-        self.places, self.is_pinned, self.boost = places, weights.isinf(), boost
+    def __init__(self, places: Tensor, weights: Tensor) -> None:
+        self.places, self.is_pinned = places, weights.isinf()
         self.weights = self.stiffness = weights.clamp(max=MOST_WEIGHT)
 
     def inertia(self, y: Tensor) -> Tensor:
-        return torch.where(self.is_pinned, math.inf, self.boost * self._stiffest(radius_of(y)))
+        return torch.where(self.is_pinned, math.inf, self.stiffest)
 
     def adapt(self, y: Tensor) -> None:
         """Weaken each spring by how far its sample has gone, which releases one whose neighbours have changed."""
-        radius = radius_of(y)
+        radius, usual = radius_of(y), STIFFNESS * min(1.0, len(y) / FEW) ** 0.5
+        self.stiffest = self.weights * (usual / (1 + SOFTENING * radius.square()))
         self._align(y, self.stiffness)
         reach = nonzero((RELEASE * radius).square()) * self.weights.clamp(min=1)
         lengths = self._offsets(y).square().sum(dim=1, keepdim=True)
-        self._align(y, self._stiffest(radius) / (1 + lengths / reach))
+        self._align(y, self.stiffest / (1 + lengths / reach))
 
     def value(self, y: Tensor, exaggeration: float) -> Tensor:
         energy = precise_sum(self.stiffness * self._offsets(y).square())
-        return 2 * exaggeration / len(y) * (energy - self.unexplained * self._scale(y).square())
+        return 2 * exaggeration / len(y) * (energy - self.unexplained * (self.dual @ y.flatten()).square())
 
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
         """The scale is at its best, so its own change adds nothing."""
         gradient.addcmul_(self.stiffness, self._offsets(y), value=4 * exaggeration / len(y))
-
-    def _stiffest(self, radius: Tensor) -> Tensor:
-        usual = STIFFNESS * min(1.0, len(self.weights) / FEW) ** 0.5
-        return self.weights * (usual / (1 + SOFTENING * radius.square()))
 
     def _align(self, y: Tensor, k: Tensor) -> None:
         self.stiffness, self.centre, self.centred = k, mean_of(y, k), self.places - mean_of(self.places, k)
@@ -60,11 +57,8 @@ class Springs(Term):
         explained = (ab / nonzero(aa) * ab / nonzero(bb)).clamp(0.5, 1)
         self.dual, self.unexplained = (k * a / nonzero(explained * aa)).flatten(), (1 - explained) * aa
 
-    def _scale(self, y: Tensor) -> Tensor:
-        return self.dual @ y.flatten()
-
     def _offsets(self, y: Tensor) -> Tensor:
-        return y - torch.addcmul(self.centre, self._scale(y), self.centred)
+        return y - torch.addcmul(self.centre, self.dual @ y.flatten(), self.centred)
 
 
 @dataclass(frozen=True, eq=False)

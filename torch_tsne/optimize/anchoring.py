@@ -15,7 +15,7 @@ from torch_tsne.core.context import Context
 from torch_tsne.initialization import shrunk
 from torch_tsne.objective.anchors import Frame, Springs
 from torch_tsne.objective.attraction import Attraction
-from torch_tsne.objective.layout import Layout, LayoutWeights
+from torch_tsne.objective.layout import Layout
 from torch_tsne.optimize.loop import Problem
 from torch_tsne.optimize.schedule import resumed
 from torch_tsne.optimize.stopping import measure_kl
@@ -41,7 +41,7 @@ class Anchors:
     kind: Literal["given", "warm", "update"] = "given"
     baseline: Baseline | None = None  # of a warm start; without one, the effort is full
     kl: float | None = None  # of a warm start's places, when they were fitted
-    layout: LayoutWeights | None = None  # in place of a cold fit's, unless the fit restarts
+    layout_boost: float = 0.0  # by which the layout term's late weight rises, unless the fit restarts
 
 
 def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
@@ -54,9 +54,7 @@ def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
     filled = _spread(P, centred, held, cold) if share < 1 else centred
 
     now, last = _measured(problem, filled, context), anchors.baseline
-    if (
-        last is None and anchors.kl is not None
-    ):  # older releases stored none, but an equal KL says that it still holds
+    if last is None and anchors.kl is not None:  # older releases stored none, but an equal KL stands in
         is_same = math.isclose(measure_kl(problem.kl, filled, 0), anchors.kl, rel_tol=SLIGHT)
         last = now if context.comm.all(is_same) else None
     excess = (now.mismatch - (last.mismatch if last else now.mismatch / 2)).clamp(min=0)
@@ -74,18 +72,16 @@ def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
         effort = min(1.0, abs(change - last.change) / (1 - last.change)) ** 2
         looseness = ((effort + changes**4 + mean_of(changes**2)) / SLIGHT).clamp(SLIGHT, 1)
         last = replace(last, change=change)
-    size, leeway = 1.0, min(LEEWAY * (effort**2 / max(firmness - effort, 1e-6)) ** 2, 60.0)
+    # Features without clusters disagree with any embedding, and would collapse if shrunk and exaggerated as much.
+    agreement = float(context.comm.broadcast(torch.exp(-now.mismatch.square()).median()))
+    size, leeway = 1.0, min(LEEWAY * agreement * (effort**2 / (firmness - effort + 1e-9)) ** 2, 60.0)
     pull = weight / (weight + effort) if 0 < weight < math.inf else 0.0
     if anchors.kind == "update":
         effort, size, leeway = math.sqrt(1 - share), share ** (-GROWTH / firmness), 0.0
 
-    springs = Springs(
-        filled, torch.where(held > 0, weight * trust / (looseness * share), 0), problem.schedule.boost
-    )
+    springs = Springs(filled, torch.where(held > 0, weight * trust / (looseness * share), 0))
     for term in _layouts(problem):
-        term.weights = anchors.layout or term.weights
-    # Features without clusters disagree with any embedding, and would collapse if shrunk and exaggerated as much.
-    agreement = float(context.comm.broadcast(torch.exp(-now.mismatch.square()).median()))
+        term.weights = replace(term.weights, late=term.weights.late * (1 + anchors.layout_boost * agreement))
     first = min(START_RADIUS ** (2 - agreement) / float(nonzero(radius_of(start))), size * math.exp(leeway))
     return replace(
         problem,
@@ -127,13 +123,10 @@ def _turned(y: Tensor, centred: Tensor) -> Tensor:
 
 def _spread(P: Attraction, places: Tensor, trust: Tensor, cold: Tensor) -> Tensor:
     """Replace each place, as far as it lacks trust, by the mean of the trusted ones around it or by the cold start."""
-    own = trust * places, trust.expand_as(places).contiguous()
-    sums, counts = own
+    sums, counts, distrust = trust * places, trust.expand_as(places).contiguous(), 1 - trust
     for _ in range(HOPS):
-        sums, counts = (
-            own[0] + (1 - trust) * P.neighbor_means(sums),
-            own[1] + (1 - trust) * P.neighbor_means(counts),
-        )
+        sums = trust * places + distrust * P.neighbor_means(sums)
+        counts = trust + distrust * P.neighbor_means(counts)
     cold = (cold - mean_of(cold, trust)) * (radius_of(places, trust) / nonzero(radius_of(cold, trust)))
-    prior = PRIOR * mean_of(trust) * (1 - trust)
+    prior = PRIOR * mean_of(trust) * distrust
     return (sums + prior * cold) / (counts.clamp(min=0) + prior)

@@ -11,11 +11,11 @@ from torch_tsne.objective import Objective
 from torch_tsne.objective.anchors import Frame
 from torch_tsne.optimize.callbacks import Callbacks
 from torch_tsne.optimize.optimizer import MomentumWithGains
-from torch_tsne.optimize.rescale import recentre, rescaling_factor, undo_collapse
+from torch_tsne.optimize.rescale import rescaling_factor, undo_collapse
 from torch_tsne.optimize.schedule import RESCALE_EVERY, Schedule
 from torch_tsne.optimize.stopping import CHECK_EVERY, EarlyStopping, finite_kl, measure_kl
 from torch_tsne.results import Baseline
-from torch_tsne.utils.tensors import precise_sum
+from torch_tsne.utils.tensors import mean_of, precise_sum
 
 HUB_MASS = 2.0  # times the mean row of P; few samples of ordinary data are heavier
 
@@ -50,9 +50,12 @@ def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descen
     is_watched, was_stopped = comm.any(bool(callbacks.functions)), False
     history: list[tuple[int, float]] = []
 
+    def finished() -> Tensor:
+        return comm.broadcast(problem.frame.placed(y) if problem.frame else y - mean_of(y))
+
     def tell_callbacks(step: int, kl: float | None) -> bool:
         """They see what the fit would return if it ended here."""
-        shown = comm.broadcast(_finished(y, problem.frame))
+        shown = finished()
         kl = measure_kl(problem.kl, shown, step) if kl is None else kl
         with comm.shared_errors():
             wants_stop = callbacks.wants_stop(step, kl, shown)
@@ -80,17 +83,12 @@ def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descen
             bar.update()
         else:
             step, calls = schedule.steps, False
-        result = comm.broadcast(_finished(y, problem.frame))
+        result = finished()
         kl = measure_kl(problem.kl, result, step)
         if is_watched and not calls and callbacks.is_due(step):
             tell_callbacks(step, kl)
         bar.set_postfix(KL=f"{kl:.4f}")
     return Descent(result, [*history, (step, kl)], was_stopped)
-
-
-def _finished(y: Tensor, frame: Frame | None) -> Tensor:
-    """Return a copy of y at its final centre and size."""
-    return frame.placed(y) if frame else recentre(y.clone())
 
 
 def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
@@ -100,7 +98,7 @@ def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
         if schedule.learning_rate
         else (objective.attraction.row_masses / HUB_MASS).clamp(min=1)
     )
-    return sum((term.inertia(y) for term in objective.terms), own)
+    return sum((schedule.boost * term.inertia(y) for term in objective.terms), own)
 
 
 def _move_as_a_whole(coordinates: Tensor, problem: Problem, step: int, context: Context) -> float:
@@ -108,7 +106,7 @@ def _move_as_a_whole(coordinates: Tensor, problem: Problem, step: int, context: 
     y, gradient, schedule = coordinates.detach(), coordinates.grad, problem.schedule
     expands = schedule.expansion <= step < schedule.expansion + RESCALE_EVERY
     if step > 0 and (step % CHECK_EVERY == 0 or expands):
-        recentre(y)
+        y -= mean_of(y)
         if (step <= schedule.early_steps or expands) and y.isfinite().all():
             undo_collapse(y, step, context)
             y.copy_(context.comm.broadcast(y))

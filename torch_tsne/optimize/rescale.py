@@ -13,12 +13,6 @@ COLLAPSED = SPREAD / 100  # a standard deviation below which exaggeration has cr
 LEAST_TO_ENLARGE = 1e-20
 
 
-def recentre(y: Tensor) -> Tensor:
-    """Move the embedding's mean to the origin, and return it."""
-    wide = y.T.to(widest_float(y.device), memory_format=torch.contiguous_format)
-    return y.sub_(wide.mean(dim=1).to(y.dtype))
-
-
 def undo_collapse(y: Tensor, step: int, context: Context) -> None:
     """Undo the crushing of a centred embedding, which exaggeration does to data without strong clusters.
 

@@ -75,17 +75,11 @@ LINKED = Recipe(
     rescale_limits=(0.0, 0.06),
     total_growth=1.5,
 )
-# What is left of LINKED, once a subsample has taken the iterations up to its expansion. So many samples grow more.
+# More than LARGE samples grow more. Anchors or a subsample give them their start.
+GROWING = replace(LINKED, rescale_rate=0.8, rescale_limits=(0.0, 0.13), total_growth=3.0)
+# What is left of it, once a subsample has taken the iterations up to its expansion.
 AFTER_SUBSAMPLE = replace(
-    LINKED,
-    steps=180,
-    early_share=0.5,
-    steps_per_decade=20,
-    early_steps_per_decade=10,
-    expansion_share=0.0,
-    rescale_rate=0.8,
-    rescale_limits=(0.0, 0.13),
-    total_growth=3.0,
+    GROWING, steps=180, early_share=0.5, steps_per_decade=20, early_steps_per_decade=10, expansion_share=0.0
 )
 # From anchors, clusters have gathered already. The shares of a cold fit's iterations are for no effort and for full.
 RESUMED_SHARES, RESUMED_EARLY_SHARE, RESUMED_EXAGGERATION = (0.24, 0.68), 0.6, 5.0
@@ -250,14 +244,6 @@ def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
         rescale_rate=_rescale_rate(recipe, params) if automatic else 0.0,
         patience=params.n_iter_without_progress,
         min_gradient=params.min_grad_norm,
-    )
-
-
-def with_growth_of(recipe: Recipe, schedule: Schedule) -> Schedule:
-    """Return the schedule, rescaling the embedding as another recipe does."""
-    own = replace(schedule.recipe, rescale_limits=recipe.rescale_limits, total_growth=recipe.total_growth)
-    return replace(
-        schedule, recipe=own, rescale_rate=schedule.rescale_rate * recipe.rescale_rate / own.rescale_rate
     )
 
 
