@@ -32,7 +32,7 @@ def purity(Y, labels):
 
 
 def test_a_class_that_slides_onto_the_farthest_one_is_followed():
-    X, labels = make_blobs(1000, clusters=10)
+    X, labels = make_blobs(3000, clusters=10)
     X += 4 * np.random.default_rng(1).normal(size=X.shape)
     model, (a, b) = tsne().fit(X), np.unravel_index(gaps(X, labels).argmax(), (10, 10))
     shift = np.outer(labels == a, X[labels == b].mean(axis=0) - X[labels == a].mean(axis=0))
@@ -64,7 +64,7 @@ def test_new_neighbours_for_all_are_a_restart_unless_the_samples_are_pinned():
 
 
 def test_classes_that_fade_into_noise_leave_no_trace():
-    X, labels = (each[:1000] for each in load_digits(return_X_y=True))
+    X, labels = load_digits(return_X_y=True)
     model, noise = tsne(), X.std(axis=0) * np.random.default_rng(0).normal(size=X.shape)
     for share in np.linspace(0, 1, 11):
         Y = model.fit_transform(X + share * (noise - X))

@@ -21,8 +21,7 @@ def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Conte
             "A row of NaN leaves its sample free."
         )
     places = matrix.read(slice(None), context.device).to(context.dtype, copy=True).to(context.device)
-    is_free = places.isnan()
-    if len(partial := (is_free.any(dim=1) & ~is_free.all(dim=1)).nonzero()):
+    if len(partial := (places.isnan().any(dim=1) & ~places.isnan().all(dim=1)).nonzero()):
         raise ValueError(
             f"Row {int(partial[0])} of anchors is partly NaN. Give all of a sample's coordinates, or only NaN to "
             "leave it free."
@@ -32,12 +31,9 @@ def read_anchors(anchors: Any, n: int, own: int, dimensions: int, context: Conte
 
 def check_range(places: Tensor, holds_size: bool) -> None:
     """Refuse anchors among which floats lie too far apart to tell neighbours, or whose squares would overflow."""
-    given = places[~places[:, 0].isnan()]
-    largest, centre = float(given.abs().max()), float(given.mean(dim=0).abs().max())
-    if (
-        largest > MAX_COORDINATE
-        or (largest if holds_size else centre) * torch.finfo(given.dtype).eps > RESOLUTION
-    ):
+    largest, centre = float(places.nan_to_num().abs().max()), float(places.cpu().nanmean(dim=0).abs().max())
+    spacing = (largest if holds_size else centre) * torch.finfo(places.dtype).eps
+    if largest > MAX_COORDINATE or spacing > RESOLUTION:
         raise ValueError(
             f"anchors has a coordinate of {largest:.3g}, which is too far out for an embedding in "
             f"{places.dtype}. Scale them down, or subtract their mean."
