@@ -39,8 +39,7 @@ class Springs(Term):
         self.stiffest = self.weights * (usual / (1 + SOFTENING * radius.square()))
         self._align(y, self.stiffness)
         reach = nonzero((RELEASE * radius).square()) * self.weights.clamp(min=1)
-        lengths = self._offsets(y).square().sum(dim=1, keepdim=True)
-        self._align(y, self.stiffest / (1 + lengths / reach))
+        self._align(y, self.stiffest / (1 + self._offsets(y).square().sum(dim=1, keepdim=True) / reach))
 
     def value(self, y: Tensor, exaggeration: float) -> Tensor:
         energy = precise_sum(self.stiffness * self._offsets(y).square())
