@@ -54,7 +54,7 @@ def landmark_groups(space: Space, context: Context) -> tuple[Tensor, np.ndarray]
     """Return each sample's group, which is −1 but for the landmarks, and the distances between the groups."""
     rows, squares = landmark_distances(*space, context)
     # A landmark counts as being as far from itself as from its nearest, or in wide features none would leave its group.
-    squares.diagonal().copy_(squares.fill_diagonal_(squares.max()).amin(dim=1))
+    squares.diagonal().copy_(squares.fill_diagonal_(float(squares.max())).amin(dim=1))
     labels = squares[:, : max(1, min(GROUPS, len(rows) // LANDMARKS_PER_GROUP))].argmin(dim=1)
     for round_ in range(ROUNDS + 1):
         _, labels, sizes = labels.unique(return_inverse=True, return_counts=True)
