@@ -240,7 +240,10 @@ def test_the_files_that_a_page_names_exist(page):
 def test_the_reference_gives_every_parameter_with_its_default_and_every_public_name():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8").replace('"', "'")
     defaults = [f"`{name}={value!r}`" for name, value in torch_tsne.TorchTSNE().get_params().items()]
-    names = [f"`{name}" for name in (*torch_tsne.__all__, *torch_tsne.quality.__all__)]
+    names = [
+        f"`{name}"
+        for name in (*torch_tsne.__all__, *torch_tsne.quality.__all__, *torch_tsne.inspection.__all__)
+    ]
     assert [each for each in defaults + names if each not in text] == []
 
 

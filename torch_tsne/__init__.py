@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torch_tsne.training.extraction import extract_features
     from torch_tsne.training.timeline import Timeline
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["TSNEEmbedding", "TSNELoss", "Timeline", "TorchTSNE", "extract_features", "joint_probabilities"]
 
 # Names load on first use, so that `torch-tsne --help` does not wait for torch.
