@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import secrets
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -77,7 +79,11 @@ def test_two_widgets_share_their_own_selections_with_python(notebook_url, browse
     def run(index):
         cell = window.locator(".jp-CodeCell").nth(index)
         cell.locator(".cm-content").click()
-        window.keyboard.press("Control+Enter")
+        for _ in range(PATIENCE // 5):  # JupyterLab ignores the keys while it is still starting
+            window.keyboard.press("Control+Enter")
+            with suppress(AssertionError):
+                expect(cell.locator(".jp-InputPrompt")).to_have_text(re.compile(r"[*\d]"), timeout=5000)
+                break
         return cell
 
     def output(index):
