@@ -50,7 +50,7 @@ def test_both_gradients_are_the_slope_of_the_correlation(device, dimensions):
         return variance, covariance / np.sqrt(variance * other)
 
     spread, step = Y.var(axis=0, ddof=1).sum() + SMALL_VARIANCE, 1e-6 * make_noise(150, dimensions, seed=3)
-    fading = 1 + np.square(Y - means(Y)[labels]).sum(axis=1, keepdims=True) / spread
+    fading = 1 + 4 * np.square(Y - means(Y)[labels]).sum(axis=1, keepdims=True) / spread
     factor = term.weights.at(3.0) * term.trust * moments(Y)[0] / spread
     expected = factor * (moments(Y - step)[1] - moments(Y + step)[1]) / 2
     assert abs(expected) > 1e-13

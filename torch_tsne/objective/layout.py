@@ -123,7 +123,7 @@ class Layout(Term):
         offsets, distances, centred, variance, covariance = self._moments(self.means)
         self.factor = self.trust * variance / spread
         apart = self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True)
-        self.nearness = spread / (apart + spread)
+        self.nearness = spread / (4 * apart + spread)  # half at half a radius
         slopes = self.shares * (covariance / variance * centred - self.targets) / variance.sqrt()
         of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
         self.gradient = self._of_samples(of_groups).mul_(self.nearness)
