@@ -315,7 +315,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             return conversion.to_module(self._index, self.module_.coordinates.detach(), max_points)
 
     def update(self, X_new: Any, y: Any = None) -> "TorchTSNE":
-        """Add samples to the fitted embedding, which makes room for them while its own samples stay where they are.
+        """Add samples to the fitted embedding, whose own samples stay nearly where they are.
 
         `embedding_` then has the old samples, followed by the new. An update that fails or is interrupted leaves the
         model as it was. Like `transform`, it runs in this process alone.

@@ -50,7 +50,7 @@ class Projection:
         reduced = times_power_of_two(scores, -self.scaling.exponent)
         if not reduced.isfinite().all():
             raise ValueError(f"X's principal components overflow {dtype}. Divide X by a constant first.")
-        return Matrix(reduced), times_power_of_two(residuals.cpu().double(), -self.scaling.exponent)
+        return Matrix(reduced), times_power_of_two(residuals, -self.scaling.exponent).cpu().double()
 
     def apply(self, matrix: Matrix, context: Context) -> Matrix:
         """Return the projected rows."""

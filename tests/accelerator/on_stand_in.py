@@ -135,6 +135,7 @@ def test_input_on_the_host_is_mapped_on_the_device_and_comes_back(log, features,
 def test_the_host_does_no_work_that_grows_with_the_rows_but_for_drawing_random_numbers(log, monkeypatch):
     monkeypatch.setattr(fft, "SAMPLE", 8)
     monkeypatch.setattr("torch_tsne.affinities.long_links.groups.MOST_LANDMARKS", 24)
+    monkeypatch.setattr("torch_tsne.neighbors.novelty.JUDGED", 8)
     monkeypatch.setattr(self_check, "TRUSTED", {DEVICE.type})  # the first fit's check is the exception
     X = torch.from_numpy(make_blobs(rows=701, columns=3)[0]).to(DEVICE)
     log.host_sizes = Counter()

@@ -166,9 +166,8 @@ def _dispatch(log, operation, arguments, keywords):
         result = operation(*arguments, **keywords)
         if computes and log.host_sizes is not None:
             label = f"{name} at {caller()}"
-            log.host_sizes[label] = max(
-                [log.host_sizes[label], *map(torch.numel, _tensors([tensors, result]))]
-            )
+            read = tensors[1:] if name in ("index", "index_select") else tensors  # a lookup skips the rest
+            log.host_sizes[label] = max([log.host_sizes[label], *map(torch.numel, _tensors([read, result]))])
         return result
     if log.unplugged:
         raise RuntimeError("The stand-in is unplugged")

@@ -18,9 +18,8 @@ COSINE_ROUNDING = 1e-6  # what 1 − cos leaves in float32, however small the di
 COARSE_ROUNDING = 1e-2  # of the median distance: no more is ever noise, even in 16 bits or beside an outlier
 SAMPLE = 32  # rows that show how a matrix is filled
 MANY_ZEROS = 0.2  # share of a dense matrix from which zeros may stand for absent distances
-FEW_MUTUAL = (
-    0.02  # share of the pairs that a triangle may have in both directions; neighbour graphs have far more
-)
+# Share of the pairs that a triangle may have in both directions; neighbour graphs have far more.
+FEW_MUTUAL = 0.02
 MIRRORED = "each distance in one direction only, as in one triangle, so it was mirrored"
 
 

@@ -26,9 +26,8 @@ TRIAL_POINTS = 24
 # pixels, a ResNet's features and sentences all lose under 1% of P.
 DOUBLING_BLUR = 0.5
 MOST_BLUR = 0.5
-MOST_BLUR_OF_ESTIMATES = (
-    0.3  # up to which the farther neighbours keep the scan's distances, at no cost in r10
-)
+# Up to which the farther neighbours keep the scan's distances, at no cost in r10.
+MOST_BLUR_OF_ESTIMATES = 0.3
 # What one feature of one candidate costs in the scan, as a share of its cost in the exact ranking, and how many points
 # are scanned for each neighbour where the blur is MOST_BLUR: the data that blurs most also clusters least.
 SCAN_COST, SCANNED = 0.08, 60

@@ -133,8 +133,7 @@ def nearest_foreign(
 
     row_bytes = len(matrix) * (CALLABLE_PAIR_BYTES if callable(metric.name) else 32) + 24 * matrix.shape[1]
     like = torch.empty(0, dtype=widest_float(context.device), device=CPU)
-    blocks = (
-        in_blocks if callable(metric.name) else in_parallel_blocks
-    )  # a function may not be safe for threads
+    # A function may not be safe for threads.
+    blocks = in_blocks if callable(metric.name) else in_parallel_blocks
     found = collect(rows, k, row_bytes, like, find, advance, blocks)
     return Nearest(*(part.to(context.device) for part in (found if queries is None else placeable(found))))

@@ -19,7 +19,7 @@ from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.copies import copy_groups, without_copies
 from torch_tsne.neighbors.index import NEIGHBORS, Index, Neighborhoods, neighbors_to_keep
 from torch_tsne.utils.memory import CPU_BLOCK_BYTES, in_blocks
-from torch_tsne.utils.tensors import CPU, spaced, take_rows, widest_float
+from torch_tsne.utils.tensors import CPU, indices, spaced, take_rows, widest_float
 from torch_tsne.utils.warnings import warn
 
 FLOOR = 0.1  # of the usual radius, added to each, or a very tight cluster would make all around it novel
@@ -72,14 +72,14 @@ def novelty(X: Matrix, index: Index, mode: str, context: Context, found: Neighbo
     query = partial(index.query, mode=mode, context=context)
     found = (found or query(queries, NEIGHBORS)).part(slice(None), NEIGHBORS)
     nearest = _distinct(found, queries, None, index, query)
-    some = torch.arange(found.n, device=CPU)[spaced(found.n, JUDGED)]
+    some = indices(range(found.n)[spaced(found.n, JUDGED)], CPU)
     wanted = torch.cat([some, nearest.indices.flatten()])
     if index.rows is not None and len(rows := wanted[radii[wanted].isnan()].unique()):
         fitted = index.rows.take(rows)
         theirs = _distinct(query(fitted, NEIGHBORS + 1).part(slice(None)), fitted, rows, index, query)
         radii[rows] = radii_of(theirs, index.metric)
-    own, usual, around = radii_of(nearest, index.metric), radii[some], take_rows(radii, nearest.indices)
-    usual = float(usual[(usual > 0) & usual.isfinite()].median().nan_to_num())
+    own, sampled, around = radii_of(nearest, index.metric), radii[some], take_rows(radii, nearest.indices)
+    usual = float(sampled[(sampled > 0) & sampled.isfinite()].median().nan_to_num())
     is_known = around.isfinite() & nearest.distances.isfinite()
     around = around.where(is_known, math.nan).nanmean(dim=1).nan_to_num(usual)
     is_common = found.distances.amax(dim=1) == 0  # one more of many copies

@@ -45,9 +45,8 @@ class Sample:
         """Return DRAWS true neighbours of each point that stand for equal shares of its p(j|i)."""
         (m, k), device = self.p.shape, self.p.device
         levels = (indices(range(m * DRAWS), device).view(DRAWS, -1).T + 0.5) / (m * DRAWS)
-        below = (
-            self.p.cpu().cumsum(1).to(device)
-        )  # a float sum along an axis is not repeatable on every device
+        # A float sum along an axis is not repeatable on every device.
+        below = self.p.cpu().cumsum(1).to(device)
         places = torch.searchsorted(below, levels.to(below.dtype).contiguous())
         return self.truth.indices.gather(1, places.clamp(max=k - 1)).long()
 

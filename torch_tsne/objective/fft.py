@@ -22,7 +22,7 @@ from torch_tsne.utils.tensors import spaced
 
 SAMPLE = 2048  # points that `adapt` reads back
 LEAST_SIDE = {False: 1e-5, True: 4.0}  # by `moving`: a start can grow a thousandfold between two calls
-# Room on each side, as a share of the box, in 1-D, 2-D and 3-D: a layout then outlasts a few calls of `adapt`.
+# The margin on each side, as a share of the box, in 1-D, 2-D and 3-D: a layout then outlasts a few calls of `adapt`.
 SPARE = (0.1, 0.1, 0.03)
 LEAST_FILL = 0.7  # an embedding that shrinks below this share of its box gets a new layout
 

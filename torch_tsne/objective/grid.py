@@ -70,8 +70,10 @@ def _layout(box: Box, length: int, fine: float, cube: bool) -> GridLayout:
         np.float32(max(sides) / (length - 3.01))
     )  # so that every backend works with the same number
     shape = tuple(length if cube else LENGTHS[bisect_left(LENGTHS, side / spacing + 3)] for side in sides)
-    room = box.widened([((each - 3) * spacing - side) / 2 for each, side in zip(shape, sides, strict=True)])
-    return GridLayout(room, spacing, shape, 0.0 if spacing <= fine else CUTOFF_IN_SPACINGS * spacing)
+    covered = box.widened(
+        [((each - 3) * spacing - side) / 2 for each, side in zip(shape, sides, strict=True)]
+    )
+    return GridLayout(covered, spacing, shape, 0.0 if spacing <= fine else CUTOFF_IN_SPACINGS * spacing)
 
 
 def _layouts(box: Box, dof: float, few_shapes: bool) -> list[GridLayout]:

@@ -1,4 +1,4 @@
-"""What every repulsion offers."""
+"""What all methods of repulsion share."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

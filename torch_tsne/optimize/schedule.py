@@ -91,9 +91,8 @@ FIXED_RATE_STEPS = 1000
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 LEAST_MOMENTUM = 0.5  # scikit-learn's early one
 LARGE_BOOST = 3.0  # from ten times LARGE samples on, where near-duplicates swing at the full boost
-SLACK_PERPLEXITY = (
-    20  # below it, a few taut springs hold each point: at 2, a boost of 3 already shakes them loose
-)
+# Below it, a few taut springs hold each point: at 2, a boost of 3 already shakes them loose.
+SLACK_PERPLEXITY = 20
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
 # last iterations take the lower of the two momenta, which lets them settle.
 MOST_COOLING_STEPS = 50
