@@ -41,10 +41,10 @@ def _moved(value: Any, move: Callable[[Any], Any], known: WeakKeyDictionary) -> 
 def _twinned_kernels(log: Any) -> type:
     """Return a subclass of the Triton kernels whose launchers run for their counts, and whose results are the CPU's."""
     from tests.accelerator.stand_in import HOST, OnDevice, on_host
-    from torch_tsne.core.threads import resolve_threads
     from torch_tsne.kernels import select_kernels
     from torch_tsne.kernels.plain import Kernels
     from torch_tsne.kernels.triton import TritonKernels
+    from torch_tsne.utils.cores import resolve_threads
 
     twins, known = select_kernels("auto", HOST, resolve_threads(None)), WeakKeyDictionary[Any, Any]()
 

@@ -8,8 +8,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from torch_tsne.core import Matrix
 from torch_tsne.core.constraints import check_parameters
-from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.metrics import POWERS
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.inputs.validation import as_matrix, like_input

@@ -13,11 +13,11 @@ from torch_tsne.affinities.graph import Graph
 from torch_tsne.affinities.joint import graph_of, order_of
 from torch_tsne.core.constraints import check_method, check_parameters
 from torch_tsne.core.order import Order
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.initialization import given_start
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.objective import Objective, resolve_forces, warn_if_quadratic
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.devices import DTYPES
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.tensors import widest_float

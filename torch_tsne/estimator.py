@@ -13,11 +13,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torch_tsne import conversion, legacy, storage
+from torch_tsne.core import Matrix
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, context_for, make_context
-from torch_tsne.core.matrix import Matrix
 from torch_tsne.core.params import TSNEParams, parameters_of
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.ranks import join_ranks, whole_anchors, whole_graph, whole_targets
@@ -33,6 +32,7 @@ from torch_tsne.plan import make_plan
 from torch_tsne.results import State
 from torch_tsne.transform import place
 from torch_tsne.update import update
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.devices import dtype_name
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import out_of_memory_in

@@ -14,7 +14,7 @@ from torch_tsne.affinities.density import DENSITY_NEIGHBORS, with_density
 from torch_tsne.affinities.joint import Conditional, graph_of, order_of, reachable_perplexities
 from torch_tsne.affinities.long_links import Table, group_tables, mixed, walk_table
 from torch_tsne.affinities.long_links.walks import spread_labels
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.initialization import initial_embedding, spectral_start, subsample
 from torch_tsne.neighbors import Neighbors

@@ -1,8 +1,7 @@
 """What happens before a fit's first stage: the check of its memory, and the index of its samples."""
 
 from torch_tsne.affinities.memory import FitSize, require_memory
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.initialization import subsample
 from torch_tsne.neighbors.copies import warn_if_all_equal
 from torch_tsne.neighbors.index import Index

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Metric
 from torch_tsne.neighbors.index import GUIDED_CANDIDATES
 from torch_tsne.neighbors.ridge import RidgeModel, unit_rows
 from torch_tsne.transform import best_start

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.core.scaling import Scaling, times_power_of_two
 from torch_tsne.inputs.ranks import whole_matrix
 from torch_tsne.utils.memory import in_blocks, require

@@ -6,8 +6,7 @@ from typing import Any
 from torch_tsne.affinities.joint import neighbor_count
 from torch_tsne.affinities.long_links import Links, links_for
 from torch_tsne.calibration import feasible_perplexities
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.embedding import MODULE_OPTIONS
 from torch_tsne.initialization import Start, given_start, subsample

@@ -12,8 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torch_tsne.calibration import calibrate
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.kernels import similarity
 from torch_tsne.neighbors.index import NEIGHBORS, Index
 from torch_tsne.neighbors.novelty import warn_if_novel

@@ -6,8 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.fit import Fitted, fit
 from torch_tsne.inputs.targets import Targets

@@ -17,10 +17,9 @@ from torch.utils.data import DataLoader
 from tests.processes import PATIENCE, forks, in_children, setting, threads
 from tests.samples import make_blobs
 from torch_tsne import TorchTSNE, utils
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.kernels.numba import pool
 from torch_tsne.utils import memory
-from torch_tsne.utils.cores import usable_cores
+from torch_tsne.utils.cores import resolve_threads, usable_cores
 
 QUOTA, PERIOD = "cpu/job/cpu.cfs_quota_us", "cpu/job/cpu.cfs_period_us"
 

@@ -10,14 +10,14 @@ import torch
 from torch_tsne.affinities.joint import Affinities, Conditional, neighbor_count, reachable_perplexities
 from torch_tsne.affinities.memory import require_memory
 from torch_tsne.calibration import feasible_perplexities
+from torch_tsne.core import Metric
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
-from torch_tsne.core.metrics import Metric
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.validation import as_input
 from torch_tsne.neighbors import find_neighbors, resolve_mode
 from torch_tsne.neighbors.index import SearchPlan
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.memory import out_of_memory_in
 from torch_tsne.utils.tensors import widest_float

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import take_rows
 

@@ -5,7 +5,7 @@ from functools import reduce
 
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.tensors import nonzero, precise_sum

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_tsne import legacy
 from torch_tsne.affinities.graph import Graph, Symmetrizer
 from torch_tsne.calibration import calibrate, listed
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.core.order import Order
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context, Matrix
 from torch_tsne.core.keeping import COPY_ADVICE
-from torch_tsne.core.matrix import Matrix
 from torch_tsne.neighbors.budget import search_bytes
 from torch_tsne.neighbors.index import SearchPlan
 from torch_tsne.utils.memory import require, working_bytes

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torch_tsne import TorchTSNE, TSNEEmbedding, __version__, joint_probabilities
 from torch_tsne.cli.benchmark import run_benchmark, synthetic_features
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.kernels import select_kernels
 from torch_tsne.kernels.checks import RUNS, Case, kernel_error, kernels_for, relative_error, tolerance
 from torch_tsne.kernels.similarity import GAUSSIAN
 from torch_tsne.quality import label_accuracy
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.devices import synchronize, why_missing
 from torch_tsne.utils.tensors import CPU, pairwise_norms, widest_float
 

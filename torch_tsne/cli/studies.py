@@ -14,12 +14,10 @@ from sklearn.metrics import pairwise_distances
 
 from torch_tsne import TorchTSNE, plot, quality
 from torch_tsne.cli.preparation import target_of
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import context_for, make_context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams, parameters_of
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.inputs.validation import as_input, as_matrix
 from torch_tsne.memory_check import build_index
 from torch_tsne.neighbors import find_neighbors
@@ -28,6 +26,7 @@ from torch_tsne.plan import make_plan
 from torch_tsne.plot.arrays import as_array, sample_rows
 from torch_tsne.plot.labels import Labels, read_labels
 from torch_tsne.plot.maps import draw_panels
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.isolation import isolate_torch_state
 
 SAMPLE_ROWS = 3_000  # Isomap and trustworthiness are quadratic; this many samples take a few seconds

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_tsne.core.order import Order
 from torch_tsne.core.params import TSNEParams
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.distributed.communicator import SINGLE_PROCESS, Communicator
 from torch_tsne.kernels import Kernels, select_kernels
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.devices import resolve_device, resolve_dtype, synchronize
 from torch_tsne.utils.memory import require
 from torch_tsne.utils.progress import Bar, announcing, clock

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.initialization.spectral import spectral_coordinates
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.pca import principal_scores

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.tensors import (
     CPU,

@@ -7,7 +7,7 @@ very many iterations to gather, and tears instead. Among fewer samples it gather
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.neighbors.index import Index, Space
 from torch_tsne.utils.tensors import indices, take_rows
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.inputs.validation import as_matrix
 
 MAX_COORDINATE = 1e12  # squared distances must fit float32

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Matrix
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU, indices, spaced
 from torch_tsne.utils.warnings import warn

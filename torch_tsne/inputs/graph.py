@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.inputs.distances import entry_rows, with_entries
 from torch_tsne.inputs.units import as_distances, warn_if_unrelated
 from torch_tsne.inputs.validation import as_matrix

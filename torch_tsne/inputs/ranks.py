@@ -10,9 +10,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torch_tsne.core import Metric
 from torch_tsne.core.context import Context, context_for
 from torch_tsne.core.matrix import Matrix, spread
-from torch_tsne.core.metrics import Metric
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.distributed.communicator import Communicator
 from torch_tsne.distributed.process_group import join, rank_device

@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.inputs.distances import COARSE_ROUNDING, entry_rows
 from torch_tsne.utils.tensors import CPU
 from torch_tsne.utils.warnings import warn

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.inputs.containers import column_label, column_names, to_array
 from torch_tsne.utils.devices import why_missing
 from torch_tsne.utils.isolation import import_quietly

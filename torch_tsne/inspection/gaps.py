@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Metric
 from torch_tsne.inputs.distances import entry_rows, with_entries
 from torch_tsne.inspection.centres import centre_distances
 from torch_tsne.inspection.columns import read_clusters

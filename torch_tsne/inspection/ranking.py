@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Matrix
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.containers import shape_of
 from torch_tsne.inputs.validation import as_matrix, feature_names

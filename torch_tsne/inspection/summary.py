@@ -8,8 +8,8 @@ import torch
 from scipy.spatial import KDTree
 from sklearn.cluster import HDBSCAN
 
+from torch_tsne.core import Metric
 from torch_tsne.core.context import Context, make_context
-from torch_tsne.core.metrics import Metric
 from torch_tsne.estimator import TorchTSNE
 from torch_tsne.inputs.validation import as_input
 from torch_tsne.inspection.centres import centre_distances, ranked_changes

@@ -10,9 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.core.order import Order
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels.costs import costs_of

@@ -5,8 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.kernels.layouts import Nearest, SparseRows
 from torch_tsne.neighbors.blocks import Advance, collect_among
 from torch_tsne.neighbors.inverted_file import InvertedFile, tuned_index

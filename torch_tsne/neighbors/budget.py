@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.neighbors.compression import LEAST_GAIN, WIDTHS
 from torch_tsne.neighbors.routing import CELL_SIZE
 from torch_tsne.utils.memory import working_bytes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Matrix
 from torch_tsne.utils.cores import callers_torch_threads
 from torch_tsne.utils.tensors import CPU
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.neighbors.sample import Sample
 from torch_tsne.neighbors.shards import Shards
 from torch_tsne.pca import signed

@@ -9,9 +9,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.inputs.distances import ROUNDING, entry_rows, with_entries
 from torch_tsne.kernels.partition import by_distance
 from torch_tsne.utils.tensors import take_rows, zero_padded

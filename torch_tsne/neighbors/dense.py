@@ -7,9 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.kernels.plain.search import Search

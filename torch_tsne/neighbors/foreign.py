@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.core.metrics import BOOLEAN, Metric
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect

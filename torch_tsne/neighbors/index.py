@@ -10,10 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_tsne.core import keeping
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric, keeping
 from torch_tsne.inputs.targets import Targets
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.neighbors import Neighbors, build_search, find_neighbors, resolve_mode

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.core.matrix import Matrix, spread
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import CellSearch

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.kernels.partition import Partition
 from torch_tsne.neighbors.shards import Shards
 from torch_tsne.utils.memory import in_blocks

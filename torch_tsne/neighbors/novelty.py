@@ -11,9 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.copies import copy_groups, without_copies

@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.inputs.distances import checked_dense, checked_graph
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.blocks import Advance, collect

@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.inputs.targets import Targets, require_labels
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.ridge import RidgeModel, fit_ridge

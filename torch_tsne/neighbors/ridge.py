@@ -8,8 +8,7 @@ import torch
 from sklearn.preprocessing import normalize
 from torch import Tensor, nn
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.inputs.targets import Targets, guessed_kind
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, nonzero

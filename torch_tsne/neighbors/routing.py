@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.neighbors.cells import CellSearch, one_cell
 from torch_tsne.neighbors.kmeans import cell_centres, lloyd_round
 from torch_tsne.neighbors.sample import Sample

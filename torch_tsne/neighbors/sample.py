@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.calibration import calibrate
-from torch_tsne.core.context import Context
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Metric
 from torch_tsne.kernels.layouts import Nearest
 from torch_tsne.neighbors.cells import one_cell
 from torch_tsne.neighbors.shards import Shards

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_tsne.affinities.long_links import Links
 from torch_tsne.affinities.long_links.groups import landmark_distances
 from torch_tsne.affinities.long_links.walks import exits_of, spread_labels
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space
 from torch_tsne.objective.total import Term

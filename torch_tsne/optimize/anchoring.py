@@ -11,7 +11,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.initialization import shrunk
 from torch_tsne.objective.anchors import Frame, Springs
 from torch_tsne.objective.attraction import Attraction

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.objective import Objective
 from torch_tsne.objective.anchors import Frame
 from torch_tsne.optimize.callbacks import Callbacks

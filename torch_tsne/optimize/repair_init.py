@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.initialization import shrunk
 from torch_tsne.objective import Objective
 from torch_tsne.optimize.stopping import measure_kl

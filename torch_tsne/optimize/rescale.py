@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.initialization import SPREAD
 from torch_tsne.utils.tensors import widest_float
 

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import Context, make_context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.batches import concatenated
 from torch_tsne.inputs.distances import checked_dense, checked_graph, entry_rows
 from torch_tsne.inputs.validation import as_input, as_matrix

@@ -14,9 +14,8 @@ from torch import Tensor
 from torch_tsne import legacy
 from torch_tsne.affinities import Affinities
 from torch_tsne.affinities.joint import graph_of, order_of
+from torch_tsne.core import Matrix, Metric
 from torch_tsne.core.keeping import Kept, copied
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.embedding import TSNEEmbedding
 from torch_tsne.inputs.targets import Targets

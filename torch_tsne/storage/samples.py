@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Matrix
 from torch_tsne.utils.memory import in_blocks
 from torch_tsne.utils.tensors import CPU
 

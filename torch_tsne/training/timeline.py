@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.params import TSNEParams, parameters_of
-from torch_tsne.core.threads import resolve_threads
 from torch_tsne.estimator import TorchTSNE
 from torch_tsne.inputs.loaders import shuffles
 from torch_tsne.inspection.columns import named_columns, read_clusters
@@ -24,6 +23,7 @@ from torch_tsne.training.network import Layer, Network
 from torch_tsne.training.pooling import Pool, check_pool
 from torch_tsne.training.predictions import Predictions, Scores, of_a_classifier, one_label_each
 from torch_tsne.training.thumbnails import Thumbnails
+from torch_tsne.utils.cores import resolve_threads
 from torch_tsne.utils.isolation import isolate_torch_state
 from torch_tsne.utils.warnings import warn
 

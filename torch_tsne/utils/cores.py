@@ -54,6 +54,14 @@ def default_threads() -> int:
     return 1 if asked == 1 else min(asked, usable_cores())
 
 
+def resolve_threads(n_jobs: int | None) -> int:
+    """Return the number of CPU threads for the kernels: never more than there are cores to run them."""
+    if n_jobs is None:
+        return default_threads()
+    cores = usable_cores()
+    return min(int(n_jobs), cores) if n_jobs > 0 else max(1, cores + 1 + int(n_jobs))
+
+
 @cache
 def _setter(name: str) -> Callable[[int], int]:
     """Return a function of a runtime that torch links to, or one that does nothing where that is not exposed."""

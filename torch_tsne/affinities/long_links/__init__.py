@@ -22,7 +22,7 @@ from torch_tsne.affinities.joint import NEIGHBORS_PER_PERPLEXITY
 from torch_tsne.affinities.long_links.groups import group_links
 from torch_tsne.affinities.long_links.matrices import symmetric, thinned
 from torch_tsne.affinities.long_links.walks import walk_ends
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.core.params import TSNEParams
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Space

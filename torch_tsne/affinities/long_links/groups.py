@@ -9,9 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.core.scaling import Scaling
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import Kernels

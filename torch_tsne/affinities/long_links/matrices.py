@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph, Symmetrizer
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.kernels.layouts import SparseRows
 from torch_tsne.utils.parallel import in_parallel_blocks
 from torch_tsne.utils.tensors import CPU, take_rows, zero_padded

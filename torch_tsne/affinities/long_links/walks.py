@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.utils.tensors import CPU, indices, take_rows
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Context, Matrix
 from torch_tsne.neighbors import Neighbors
 from torch_tsne.neighbors.index import Index
 from torch_tsne.optimize.loop import Problem

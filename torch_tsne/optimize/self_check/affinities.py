@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
 from torch_tsne.calibration import calibrate
-from torch_tsne.core.context import Context
-from torch_tsne.core.matrix import Matrix
-from torch_tsne.core.metrics import Metric
+from torch_tsne.core import Context, Matrix, Metric
 from torch_tsne.core.scaling import times_power_of_two
 from torch_tsne.kernels import Kernels
 from torch_tsne.neighbors import Neighbors

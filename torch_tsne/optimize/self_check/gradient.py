@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.distributed.communicator import SINGLE_PROCESS
 from torch_tsne.kernels import Kernels, similarity
 from torch_tsne.kernels.plain.pairs import squared_length

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_tsne.affinities.graph import Graph
-from torch_tsne.core.context import Context
+from torch_tsne.core import Context
 from torch_tsne.utils.tensors import CPU, take_rows
 
 SAMPLES = 32  # whose neighbours, rows of P and gradients are checked

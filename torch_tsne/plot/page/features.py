@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_tsne.core import Metric
 from torch_tsne.core.constraints import check_parameters
 from torch_tsne.core.context import make_context
-from torch_tsne.core.metrics import Metric
 from torch_tsne.inputs.validation import as_input, as_matrix, feature_names
 from torch_tsne.inspection.summary import LISTED_NEIGHBORS, MAX_TESTED_CLASSES, Features, Summary
 from torch_tsne.neighbors.index import Index

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from torch_tsne.core.matrix import Matrix
+from torch_tsne.core import Matrix
 from torch_tsne.inputs.validation import as_matrix
 from torch_tsne.inspection.summary import Features, Summary
 from torch_tsne.plot.arrays import sample_rows
