@@ -20,7 +20,16 @@ from sklearn.neighbors import kneighbors_graph
 
 import torch_tsne
 from tests.samples import make_blobs
-from torch_tsne import Timeline, TorchTSNE, TSNEEmbedding, TSNELoss, joint_probabilities, plot, quality
+from torch_tsne import (
+    Timeline,
+    TorchTSNE,
+    TSNEEmbedding,
+    TSNELoss,
+    inspection,
+    joint_probabilities,
+    plot,
+    quality,
+)
 from torch_tsne.cli.commands import torch_tsne as command_group
 from torch_tsne.storage.file import VERSION
 
@@ -37,7 +46,9 @@ def write(name: str, content: bytes) -> None:
 def interface() -> dict[str, Any]:
     """Return each signature that the manual names, as (name, kind, default), and each command's flags."""
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md")).replace("`.", "`")
-    names = [f"{each.__name__}:{name}" for each in (torch_tsne, plot, quality) for name in each.__all__]
+    names = [
+        f"{each.__name__}:{name}" for each in (torch_tsne, inspection, plot, quality) for name in each.__all__
+    ]
     for name in [*names, *(f"torch_tsne.{each}" for each in RESULTS)]:
         if inspect.isclass(owner := pkgutil.resolve_name(name)):
             own = [each for each in vars(owner) if inspect.isroutine(getattr(owner, each))]

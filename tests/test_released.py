@@ -22,7 +22,7 @@ from torch_tsne import TorchTSNE, TSNEEmbedding, plot
 from torch_tsne.cli.commands import torch_tsne as command_group
 
 DATA = Path(__file__).with_name("data")
-VERSIONS = (1, 2, 3)
+VERSIONS = (1, 2, 3, 4)
 INTERFACES = {version: json.loads((DATA / f"interface-v{version}.json").read_text()) for version in VERSIONS}
 EXPECTED = dict(np.load(DATA / "pickle-v1.npz"))
 WIDTH = np.ptp(EXPECTED["embedding"])
@@ -113,7 +113,8 @@ def test_a_subclass_that_does_not_know_the_new_parameters_fits_saves_and_loads(t
 
 @pytest.mark.parametrize("kind", ["save", "pickle"])
 @pytest.mark.parametrize(
-    ("version", "case"), [*product(VERSIONS[1:], ["linked", "graph", "missing", "sparse"]), (3, "guided")]
+    ("version", "case"),
+    [*product(VERSIONS[1:], ["linked", "graph", "missing", "sparse"]), (3, "guided"), (4, "guided")],
 )
 def test_a_model_of_each_kind_opens_whole(version, case, kind, expected):
     path = DATA / f"model-v{version}-{case}.pt"
@@ -197,8 +198,9 @@ def test_a_recorder_keeps_its_frames_and_can_be_animated(version, expected, tmp_
     assert (tmp_path / "run.gif").read_bytes().startswith(b"GIF")
 
 
-def test_a_timeline_goes_on_from_its_steps(tmp_path):
-    timeline = unpickled("timeline", 3)
+@pytest.mark.parametrize("version", VERSIONS[2:])
+def test_a_timeline_goes_on_from_its_steps(version, tmp_path):
+    timeline = unpickled("timeline", version)
     (first,) = timeline.embeddings.values()
     assert_good_map(first, EXPECTED["labels"])
     assert (timeline.add(torch.nn.Identity()) - first).norm(dim=1).median() < 0.03 * np.ptp(first.numpy())
