@@ -56,8 +56,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     exaggeration : float, default=1
         The factor on the attraction after early exaggeration. Larger values give more compact clusters.
     global_weight : float or "auto", default="auto"
-        The share of the attraction that goes to long links, which join each sample to a few distant neighbours.
-        They keep continuous shapes whole and clusters in their places. 0 is textbook t-SNE. "auto" is a tuned value,
+        The weight of long links to a few distant samples, which keep shapes whole, and of the layout term, which
+        puts clusters at their relative distances. 0 is textbook t-SNE. "auto" is a tuned value,
         and 0 for `method="exact"`, for the Gaussian variants and where only a neighbour graph is known.
     target_weight : float, default=0
         From 0 to 1, with 0.5 recommended. Above 0, `fit(X, y)` draws together the samples for which a linear model
@@ -125,7 +125,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     distributed : bool or process group, default=False
         Fit one embedding of the samples of all ranks.
     random_state : int, RandomState, Generator or None, default=None
-        None draws fresh entropy. No global generator is ever used.
+        None is a new seed for each fit. No global generator is ever used.
     verbose : int or bool, default=0
         Show progress bars.
     n_jobs : int or None, default=None
@@ -137,7 +137,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     embedding_ : array or tensor of shape (n_samples, n_components)
         A tensor on X's device if X was a tensor, or a stream of tensors.
     kl_divergence_ : float
-        The KL divergence of `embedding_` from `affinities_`, without exaggeration or long links.
+        The KL divergence of `embedding_` from `affinities_`, without exaggeration, long links or other terms.
     n_iter_ : int
         The number of iterations that ran.
     learning_rate_ : float
@@ -414,6 +414,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
 
     def _attributes(self, fitted: Fitted, like: Any) -> dict[str, Any]:
         """Return a fit's attributes, so that they can be set in one step, which Ctrl-C cannot split."""
+        perplexity = fitted.perplexities[0] if isinstance(self.perplexity, Real) else fitted.perplexities
         return {
             "module_": fitted.module,
             "affinities_": fitted.P,
@@ -422,9 +423,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             "n_iter_": fitted.report.kl_history[-1][0],
             "kl_divergence_": fitted.report.kl_history[-1][1],
             "learning_rate_": fitted.learning_rate,
-            "perplexity_": fitted.perplexities[0]
-            if isinstance(self.perplexity, Real)
-            else fitted.perplexities,
+            "perplexity_": perplexity,
             "_index": fitted.index,
             "_was_stopped": fitted.was_stopped,
             "_baseline": fitted.baseline,
@@ -461,11 +460,7 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
             check_columns(names, self._columns)
             y = self.module_.coordinates
             device = y.device if self.device == "auto" and y.device.type != "cpu" else self.device
-            yield (
-                X,
-                matrix,
-                make_context(X, device, y.dtype, self.backend, None, random_state, self.verbose),
-            )
+            yield X, matrix, make_context(X, device, y.dtype, self.backend, None, random_state, self.verbose)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -89,9 +89,8 @@ def build_problem(index: Index, plan: Plan, context: Context) -> tuple[Problem, 
     if (anchors := plan.anchors) is not None:
         last = anchors.baseline
         last = last and replace(last, mismatch=order.inward(last.mismatch.to(start)))
-        problem = anchored(
-            problem, replace(anchors, places=order.inward(anchors.places), baseline=last), context
-        )
+        anchors = replace(anchors, places=order.inward(anchors.places), baseline=last)
+        problem = anchored(problem, anchors, context)
     elif plan.repairs_start:
         problem = replace(problem, start=repaired(problem.start, kl, context))
     return problem, stats

@@ -72,9 +72,8 @@ def make_plan(
     is_default = plan.start.method == "scaled" and params.early_exaggeration_iter == "auto"
     has_subsample = n > LARGE and is_quick and is_default
     if anchors is not None:
-        return _with_anchors(
-            plan, anchors, make_schedule(params, n, GROWING) if has_subsample else plan.schedule
-        )
+        schedule = make_schedule(params, n, GROWING) if has_subsample else plan.schedule
+        return _with_anchors(plan, anchors, schedule)
     if not has_subsample:
         return plan
     unhurried = replace(params, max_iter=None, learning_rate="auto", density_weight=0.0)
@@ -104,10 +103,8 @@ def _plan(params: TSNEParams, shape: tuple[int, int], is_sparse: bool, context: 
     perplexities = feasible_perplexities(params.perplexity, n, warn=False)
     k = neighbor_count(perplexities, n, None if params.method == "exact" else "auto")
     mode = resolve_mode(params.neighbors, shape, is_sparse, k, params.metric, context)
-    start, schedule = (
-        _start(params, n, is_linked, context),
-        make_schedule(params, n, LINKED if is_linked else TEXTBOOK),
-    )
+    start = _start(params, n, is_linked, context)
+    schedule = make_schedule(params, n, LINKED if is_linked else TEXTBOOK)
     return Plan(
         search=SearchPlan(params.metric, params.pca_components, k, perplexities, mode),
         links=links,

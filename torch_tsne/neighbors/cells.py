@@ -33,12 +33,8 @@ class CellSearch:
 
     @cached_property
     def _precise_scan(self) -> Scan:
-        points = self.points
-        if (
-            not points.budget
-            and points.device.type == "cpu"
-            and len(points) * points.point_bytes > MOST_REPACKED
-        ):
+        points, size = self.points, len(self.points) * self.points.point_bytes
+        if not points.budget and points.device.type == "cpu" and size > MOST_REPACKED:
             points = replace(points, budget=MOST_REPACKED, whole=None)
         return points.scanner(self.layout, False)
 

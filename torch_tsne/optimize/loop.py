@@ -65,9 +65,8 @@ def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descen
         for step in range(schedule.steps):
             # Only these iterations read from the device. The checks fall on them too.
             if step % RESCALE_EVERY == 0:
-                objective.adapt(
-                    y, moving=True, rescaled=_move_as_a_whole(coordinates, problem, step, context)
-                )
+                factor = _move_as_a_whole(coordinates, problem, step, context)
+                objective.adapt(y, moving=True, rescaled=factor)
                 torch.reciprocal(_inertia(y, objective, schedule).expand_as(y), out=optimizer.mobility)
             checks, calls = stopping.is_due(step), is_watched and callbacks.is_due(step)
             found = evaluate(y, schedule.exaggeration(step), stopping.needs_value(step))
@@ -93,11 +92,8 @@ def optimize(problem: Problem, context: Context, callbacks: Callbacks) -> Descen
 
 def _inertia(y: Tensor, objective: Objective, schedule: Schedule) -> Tensor:
     """A hub hangs on many more springs than the automatic rate is made for, so it is slowed in proportion."""
-    own = (
-        y.new_ones(())
-        if schedule.learning_rate
-        else (objective.attraction.row_masses / HUB_MASS).clamp(min=1)
-    )
+    masses = y.new_ones(()) if schedule.learning_rate else objective.attraction.row_masses
+    own = (masses / HUB_MASS).clamp(min=1)
     return sum((schedule.boost * term.inertia(y) for term in objective.terms), own)
 
 

@@ -91,7 +91,7 @@ FIXED_RATE_STEPS = 1000
 EARLY_MOMENTUM, LATE_MOMENTUM = 0.8, 0.93
 LEAST_MOMENTUM = 0.5  # scikit-learn's early one
 LARGE_BOOST = 3.0  # from ten times LARGE samples on, where near-duplicates swing at the full boost
-# Below it, a few taut springs hold each point: at 2, a boost of 3 already shakes them loose.
+# Below it, few neighbours hold each point: at 2, a boost of 3 already makes points swing.
 SLACK_PERPLEXITY = 20
 # Gains push a swinging point harder than they brake it, so at a high momentum hubs and ties keep swinging. The
 # last iterations take the lower of the two momenta, which lets them settle.
@@ -121,9 +121,8 @@ class Schedule:
     @property
     def rescale_limits(self) -> tuple[float, float]:
         least, most = self.recipe.rescale_limits
-        return least, min(
-            most, self.recipe.total_growth * RESCALE_EVERY / max(1, self.steps - self.expansion)
-        )
+        even = self.recipe.total_growth * RESCALE_EVERY / max(1, self.steps - self.expansion)
+        return least, min(most, even)
 
     def exaggeration(self, step: int) -> float:
         early, late = self.exaggerations
