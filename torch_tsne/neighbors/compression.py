@@ -28,6 +28,7 @@ DOUBLING_BLUR = 0.5
 MOST_BLUR = 0.5
 # Up to which the farther neighbours keep the scan's distances, at no cost in r10.
 MOST_BLUR_OF_ESTIMATES = 0.3
+LEAST_GAIN_OF_ESTIMATES = 4  # in width; with less, as on sentences, the wider scan costs what they save
 # What one feature of one candidate costs in the scan, as a share of its cost in the exact ranking, and how many points
 # are scanned for each neighbour where the blur is MOST_BLUR: the data that blurs most also clusters least.
 SCAN_COST, SCANNED = 0.08, 60
@@ -116,7 +117,8 @@ def choose_compression(points: Shards, sample: Sample, context: Context) -> Comp
     training /= torch.maximum(training.amax(), -training.amin()).clamp(min=torch.finfo(mean.dtype).tiny)
     axes = context.agreed(_leading_axes(training, widths[-1]))
     blurs = context.agreed(_blur(points, sample, mean, axes, widths))
-    near = sample.near if min(blurs) <= MOST_BLUR_OF_ESTIMATES else k
+    narrow = [blur for w, blur in zip(widths, blurs, strict=True) if w * LEAST_GAIN_OF_ESTIMATES <= d]
+    near = sample.near if min(narrow, default=1) <= MOST_BLUR_OF_ESTIMATES else k
     most = MOST_BLUR if near == k else MOST_BLUR_OF_ESTIMATES
     options = [
         (w, 1 + (blur / DOUBLING_BLUR) ** 2) for w, blur in zip(widths, blurs, strict=True) if blur <= most

@@ -84,6 +84,8 @@ AFTER_SUBSAMPLE = replace(
 # From anchors, clusters have gathered already. The shares of a cold fit's iterations are for no effort and for full.
 RESUMED_SHARES, RESUMED_EARLY_SHARE, RESUMED_EXAGGERATION = (0.24, 0.68), 0.6, 5.0
 LARGE = 100_000
+# Past so many samples, the limit of LINKED's rescaling rises with this power. That keeps .003 more of r10 on 70,000.
+CROWDED, CROWDED_POWER = 20_000, 0.15
 MOST_EARLY_STEPS = 250
 # A fixed rate suits only one phase and one size, and the gains take long to make up for it. This is scikit-learn's
 # length, for which people chose their rates.
@@ -227,6 +229,10 @@ def _exaggerations(params: TSNEParams, follows_subsample: bool) -> tuple[float, 
 
 def make_schedule(params: TSNEParams, n: int, recipe: Recipe) -> Schedule:
     """Return the schedule of a fit on n samples."""
+    if recipe is LINKED and n > CROWDED:
+        recipe = replace(
+            recipe, rescale_limits=(0.0, recipe.rescale_limits[1] * (n / CROWDED) ** CROWDED_POWER)
+        )
     steps, early_steps = _lengths(recipe, params, n)
     early, late = _momenta(recipe, params, n)
     automatic = params.learning_rate == "auto"
