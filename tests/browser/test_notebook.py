@@ -86,8 +86,8 @@ def test_two_widgets_share_their_own_selections_with_python(notebook_url, browse
                 break
         return cell
 
-    def output(index):
-        return run(index).locator(".jp-OutputArea-output").inner_text().strip()
+    def output(index):  # JupyterLab adds the element before its text
+        return expect(run(index).locator(".jp-OutputArea-output"))
 
     def widget(index):
         shown = run(index).locator(".jp-OutputArea-output :is(iframe, pre)").first.element_handle()
@@ -99,7 +99,7 @@ def test_two_widgets_share_their_own_selections_with_python(notebook_url, browse
     assert first.texts("#selection") == []
 
     first.lasso_around(*first.spots(GREEN)[0])
-    assert output(2) == "lassoed [2] [1] [[2]]"
+    output(2).to_have_text("lassoed [2] [1] [[2]]", timeout=PATIENCE * 1000)
 
     run(3)
     expect(first["#members .name"]).to_have_text(["x0", "x1"], timeout=PATIENCE * 1000)
@@ -108,6 +108,6 @@ def test_two_widgets_share_their_own_selections_with_python(notebook_url, browse
     assert lit == [[True, True, False], [False, True, False]]
 
     second.click("#selection .close")
-    assert output(4) == "cleared [0, 1] [] [[2], [0, 1]]"
+    output(4).to_have_text("cleared [0, 1] [] [[2], [0, 1]]", timeout=PATIENCE * 1000)
     assert (faults, window.evaluate("typeof Plotly")) == ([], "undefined")
     window.close()
