@@ -28,9 +28,6 @@ from torch_tsne.optimize.schedule import (
     make_schedule,
 )
 
-# A warm fit's layout term must move whole clusters against their springs. At 5, a class that slides is left behind.
-WARM_LAYOUT = 12.0
-
 
 @dataclass(frozen=True)
 class Plan:
@@ -91,7 +88,7 @@ def _with_anchors(plan: Plan, anchors: Anchors, schedule: Schedule) -> Plan:
         check_range(anchors.places, holds_size=anchors.weight > 1)
     if anchors.kind == "warm":  # the springs, too, are weaker on few samples
         strength = min(1.0, anchors.weight) * min(1.0, len(anchors.places) / FEW)
-        anchors = replace(anchors, layout_boost=WARM_LAYOUT * strength)
+        anchors = replace(anchors, layout_boost=strength)
     return replace(plan, schedule=schedule, repairs_start=False, anchors=anchors)
 
 

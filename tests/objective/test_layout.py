@@ -57,6 +57,19 @@ def test_both_gradients_are_the_slope_of_the_correlation(device, dimensions):
     assert (to_numpy(analytic) * fading * step).sum() == pytest.approx(expected, rel=1e-4, abs=0)
 
 
+def test_both_gradients_agree_on_a_warm_fits_pull_between_groups_that_are_too_far_apart(device):
+    objective = problem_of(NESTED[:150], perplexity=8, device=device, dtype="float64")[0].objective
+    (term,), y = objective.terms, make_map(150, 2, 20).double().to(device)
+    plain, found = replace(objective, terms=()).at(y).analytic(y, 1.0).gradient, []
+    for worst in (0.0, 1.0):
+        term.weights = replace(term.weights, worst=worst)
+        fresh = objective.at(y)
+        fresh.adapt(y, moving=False)
+        found.append(fresh.analytic(y, 1.0).gradient - plain)
+        assert relative_error(found[-1], fresh.autograd(y, 1.0).gradient - plain) < 1e-8
+    assert term.worst_errors(y - (found[1] - found[0])) < term.worst_errors(y)
+
+
 @pytest.mark.parametrize("dimensions", [2, 4])
 def test_clusters_lie_truer_than_with_the_long_links_alone(dimensions):
     def layout():

@@ -23,6 +23,8 @@ from torch_tsne.objective.total import Term
 from torch_tsne.utils.tensors import add_rows, spaced, take_rows, zero_padded
 
 EARLY_WEIGHT, LATE_WEIGHT = 3.0, 6.0  # times `global_weight`; more costs small clusters some recall
+# With half of these, a class that slides is left behind. With twice, ordinary training draws classes out and tears one.
+WARM_BOOST, WARM_WORST = 2.0, 0.7
 GROUPS, LANDMARKS_PER_GROUP = 64, 8  # at most, and at least; 128 groups score the same
 ROUNDS = 3  # of k-means
 SMALLEST_GROUP = 3  # in landmarks; a smaller one is an outlier, which the term would push far out
@@ -38,6 +40,11 @@ class LayoutWeights:
 
     early: float
     late: float
+    worst: float = 0.0  # within the term, of `worst_errors`
+
+    def boosted(self, share: float) -> "LayoutWeights":
+        """Return the weights of a warm fit, which must move whole clusters against that share of the usual springs."""
+        return LayoutWeights(self.early, self.late * (1 + WARM_BOOST * share), WARM_WORST * share)
 
     def at(self, exaggeration: float) -> float:
         return self.late + self.early * max(0.0, exaggeration - 1)
@@ -99,6 +106,7 @@ def _path_lengths(distances: np.ndarray, labels: Tensor, exits: Tensor) -> np.nd
 class Layout(Term):
     """The term k (1 − r), where r is the correlation of `targets` with the distances d between the groups' mean places.
 
+    A warm fit adds `worst_errors`, which draws on the few pairs that the features have brought much closer.
     Pairs are weighted by their groups' sizes, and k is the weight times `trust` · var(d) / (var(y) + SMALL_VARIANCE).
     So the term also fades where the groups overlap, as in noise. Its gradient is refreshed only by `adapt`, and fades
     for a sample far from its group's mean, as its neighbours' pull does: a constant push would carry it off.
@@ -120,27 +128,31 @@ class Layout(Term):
 
     def adapt(self, y: Tensor) -> None:
         self.means, spread = self._means(y), y.var(dim=0).sum() + SMALL_VARIANCE
-        offsets, distances, centred, variance, covariance = self._moments(self.means)
-        self.factor = self.trust * variance / spread
+        offsets, distances, z, deviation = self._standardized(self.means)
+        self.factor = self.trust * deviation.square() / spread
         apart = self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True)
         self.nearness = spread / (4 * apart + spread)  # half at half a radius
-        slopes = self.shares * (covariance / variance * centred - self.targets) / variance.sqrt()
+        by_z = self.shares * (4 * self.weights.worst * (z - self.targets).clamp(min=0) ** 3 - self.targets)
+        slopes = (by_z - self.shares * (by_z.sum() + z * (by_z * z).sum())) / deviation
         of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
         self.gradient = self._of_samples(of_groups).mul_(self.nearness)
 
     def value(self, y: Tensor, exaggeration: float) -> Tensor:
         """Return the term as `adapt` last found it, so that autograd gives the gradient at that embedding too."""
         moves = self._means(self.nearness * (y - y.detach()))
-        *_, variance, covariance = self._moments(self.means + moves)
-        return self.weights.at(exaggeration) * self.factor * (1 - covariance / variance.sqrt())
+        z = self._standardized(self.means + moves)[2]
+        loss = 1 - (self.shares * z * self.targets).sum() + self.weights.worst * self._worst(z)
+        return self.weights.at(exaggeration) * self.factor * loss
 
     def add_gradient(self, gradient: Tensor, y: Tensor, exaggeration: float) -> None:
         gradient.add_(self.gradient, alpha=min(self.weights.at(exaggeration), torch.finfo(y.dtype).max))
 
     def worst_errors(self, y: Tensor) -> Tensor:
         """Return the mean fourth power of how much too far apart the groups are, in standard deviations."""
-        _, _, centred, variance, _ = self._moments(self._means(y))
-        return (self.shares * (centred / variance.sqrt() - self.targets).clamp(min=0) ** 4).sum()
+        return self._worst(self._standardized(self._means(y))[2])
+
+    def _worst(self, z: Tensor) -> Tensor:
+        return (self.shares * (z - self.targets).clamp(min=0) ** 4).sum()
 
     def _means(self, y: Tensor) -> Tensor:
         return add_rows(y.new_zeros(len(self.sizes) + 1, y.shape[1]), self.labels, y)[1:] / self.sizes
@@ -148,10 +160,10 @@ class Layout(Term):
     def _of_samples(self, of_groups: Tensor) -> Tensor:
         return take_rows(zero_padded(of_groups, 1, 0, dim=0), self.labels)
 
-    def _moments(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Return the offsets between the means, their lengths d, d less its mean, var(d) and cov(d, targets)."""
+    def _standardized(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the offsets between the means, their lengths d, d at mean 0 and variance 1, and d's deviation."""
         offsets = means[:, None] - means
         distances = (offsets.square().sum(dim=2) + TINY).sqrt()
         centred = distances - (self.shares * distances).sum()
-        weighted = self.shares * centred
-        return offsets, distances, centred, (weighted * centred).sum() + TINY, (weighted * self.targets).sum()
+        deviation = ((self.shares * centred.square()).sum() + TINY).sqrt()
+        return offsets, distances, centred / deviation, deviation

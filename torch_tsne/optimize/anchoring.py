@@ -41,7 +41,7 @@ class Anchors:
     kind: Literal["given", "warm", "update"] = "given"
     baseline: Baseline | None = None  # of a warm start; without one, the effort is full
     kl: float | None = None  # of a warm start's places, when they were fitted
-    layout_boost: float = 0.0  # by which the layout term's late weight rises, unless the fit restarts
+    layout_boost: float = 0.0  # from 0 to 1, of the layout term's weights, unless the fit restarts
 
 
 def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
@@ -81,7 +81,7 @@ def anchored(problem: Problem, anchors: Anchors, context: Context) -> Problem:
 
     springs = Springs(filled, torch.where(held > 0, weight * trust / (looseness * share), 0))
     for term in _layouts(problem):
-        term.weights = replace(term.weights, late=term.weights.late * (1 + anchors.layout_boost * agreement))
+        term.weights = term.weights.boosted(anchors.layout_boost * agreement)
     first = min(START_RADIUS ** (2 - agreement) / float(nonzero(radius_of(start))), size * math.exp(leeway))
     return replace(
         problem,
