@@ -374,16 +374,14 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     ) -> slice:
         """Return where X's samples are in the embedding. A fit that fails leaves the estimator as it was."""
         parameters = parameters_of(self)
-        resumes = hasattr(self, "module_") and self.warm_start
+        resumes = hasattr(self, "module_") and bool(self.warm_start)
         if self.distributed is False:
             params = TSNEParams.checked(**parameters)
             X = concatenated(X, bool(params.verbose))
             with isolate_torch_state(threads=resolve_threads(params.n_jobs)):
                 context, matrix, own_rows = context_for(X, params), as_input(X, params.metric), slice(None)
         else:
-            X, matrix, params, context, own_rows = join_ranks(
-                X, parameters, bool(resumes), knn_graph is not None
-            )
+            X, matrix, params, context, own_rows = join_ranks(X, parameters, resumes, knn_graph is not None)
         with isolate_torch_state(threads=resolve_threads(params.n_jobs)), context.comm.remote_reads():
             own = len(range(len(matrix))[own_rows])
             places = whole_anchors(anchors, len(matrix), own, params.n_components, context)
@@ -479,9 +477,8 @@ class TorchTSNE(TransformerMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """Pickles hold CPU tensors only, so that they open on any machine."""
         state = {name: value for name, value in super().__getstate__().items() if name not in storage.PACKED}
-        state["distributed"] = (
-            self.distributed if isinstance(self.distributed, int) else bool(self.distributed)
-        )
+        if not isinstance(self.distributed, int):
+            state["distributed"] = bool(self.distributed)
         state["init"] = self.init.detach().cpu() if isinstance(self.init, torch.Tensor) else self.init
         return {**state, "_packed": storage.pack(self)} if hasattr(self, "module_") else state
 

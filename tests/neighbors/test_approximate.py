@@ -107,7 +107,7 @@ def test_a_plan_that_falls_short_is_mended(monkeypatch, flaw):
 @pytest.mark.usefixtures("small_cells")
 @pytest.mark.parametrize("copies", [0, 50])
 def test_the_nearest_distances_are_exact_and_the_farther_ones_close(device, copies):
-    X = features("plain", 2000)
+    X = features("plain", 2000, 300)
     X[:copies] = X[0]
     context = make_context(X, device)
     found = find_neighbors(as_matrix(X), 90, Metric(), "approximate", context, (30,)).gathered(90, context)

@@ -131,9 +131,12 @@ class Layout(Term):
         offsets, distances, z, deviation = self._standardized(self.means)
         self.factor = self.trust * deviation.square() / spread
         apart = self._of_samples(self.means).sub_(y).square_().sum(dim=1, keepdim=True)
-        self.nearness = spread / (4 * apart + spread)  # half at half a radius
-        by_z = self.shares * (4 * self.weights.worst * (z - self.targets).clamp(min=0) ** 3 - self.targets)
-        slopes = (by_z - self.shares * (by_z.sum() + z * (by_z * z).sum())) / deviation
+        self.nearness = spread / spread.add(apart, alpha=4)  # half at half a radius
+        by_z = -self.targets  # the loss's slope in each pair's z, and then in its distance
+        if self.weights.worst:
+            by_z.add_((z - self.targets).clamp_(min=0) ** 3, alpha=4 * self.weights.worst)
+        shared = by_z.mul_(self.shares).sum().addcmul(z, by_z.flatten() @ z.flatten())
+        slopes = by_z.addcmul_(self.shares, shared, value=-1).div_(deviation)
         of_groups = (slopes.div_(distances)[..., None] * offsets).sum(dim=1) * (2 * self.factor / self.sizes)
         self.gradient = self._of_samples(of_groups).mul_(self.nearness)
 
@@ -164,6 +167,6 @@ class Layout(Term):
         """Return the offsets between the means, their lengths d, d at mean 0 and variance 1, and d's deviation."""
         offsets = means[:, None] - means
         distances = (offsets.square().sum(dim=2) + TINY).sqrt()
-        centred = distances - (self.shares * distances).sum()
-        deviation = ((self.shares * centred.square()).sum() + TINY).sqrt()
+        centred = distances - self.shares.flatten() @ distances.flatten()
+        deviation = (self.shares.flatten() @ centred.square().flatten() + TINY).sqrt()
         return offsets, distances, centred / deviation, deviation
