@@ -1,5 +1,6 @@
 # Build from the project's folder: docker build -f docker/Dockerfile -t torch-tsne .
 ARG BASE=pytorch/pytorch:2.13.0-cuda13.0-cudnn9-runtime@sha256:db80a41f8428644cebcb3d75b0b62df334ab6c0e75785951eb25f48bfbd42407
+# hadolint ignore=DL3006
 FROM ${BASE}
 
 # Triton compiles a small C extension for Python at its first launch.
